@@ -1,0 +1,1 @@
+"""The sensor file: its schema, its errors, and the model built from it."""

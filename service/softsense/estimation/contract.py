@@ -1,0 +1,72 @@
+"""What every estimator offers: advance a checkpoint over a block of samples.
+
+Lab replay, restart and backtest are written once, against this. An estimator keeps nothing
+between calls and changes no argument, and its result does not depend on how a run is cut into
+blocks. So a rerun from any checkpoint gives the same bits as the first run.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.model import Belief
+
+
+@dataclass(frozen=True, slots=True)
+class Checkpoint:
+    """All that an estimator knows just before a sample's measurements."""
+
+    belief: Belief
+    memory: Mapping[str, Matrix] = field(default_factory=dict)  # what it needs beside the belief
+
+
+@dataclass(frozen=True, slots=True)
+class LabValues:
+    """Single measurements with independent noise, sorted by row. A row may have any number."""
+
+    row: Integers
+    measurement: Integers
+    value: Vector
+    variance: Vector
+
+
+NO_LAB = LabValues(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """One or more consecutive samples."""
+
+    u: Matrix  # (samples, inputs), all known
+    y: Matrix  # (samples, measurements), NaN where missing
+    lab: LabValues = NO_LAB
+
+
+@dataclass(frozen=True, slots=True)
+class Pass:
+    """An estimator's run over a block.
+
+    Where a sample's computation fails, its row is NaN and the run goes on from `start()`.
+    """
+
+    values: Matrix  # (reported samples, signals): states, then measurements, then outputs
+    stds: Matrix
+    failed: Flags  # (samples,)
+    log_likelihood: float
+    filtered: Belief  # x(k|k) at the last sample
+    w: Vector  # w(k|k) at the last sample
+    checkpoint: Checkpoint  # x(k+1|k)
+
+
+class Estimator(Protocol):
+    def start(self) -> Checkpoint:
+        """The checkpoint before the first sample."""
+
+    def advance(self, checkpoint: Checkpoint, block: Block, *, report_all: bool) -> Pass:
+        """Run over `block`, and report the signals at every sample or at the last alone."""
+
+    def coast(self, checkpoint: Checkpoint, u: Vector, samples: int) -> Checkpoint | None:
+        """Cross any number of samples with no measurements, cheaply. None if that fails."""

@@ -1,0 +1,1 @@
+"""Running a sensor over recorded data."""

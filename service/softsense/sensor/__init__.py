@@ -1,0 +1,1 @@
+"""One soft sensor: grid, window, lab replay and quality. No clock and no I/O."""

@@ -1,0 +1,1 @@
+"""The journal: samples, lab results and checkpoints, kept durably."""

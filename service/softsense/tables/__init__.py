@@ -1,0 +1,1 @@
+"""Reading data and lab files, and writing estimates as CSV."""
