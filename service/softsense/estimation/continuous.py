@@ -100,13 +100,13 @@ def _integrate_noise(A: Matrix, W: Matrix, T: float) -> Matrix:
     only, and that step is doubled up to the sample time.
     """
     n = len(A)
-    A, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
     W = W / np.outer(scale, scale)
     size = np.abs(W).max(initial=0.0) or 1.0
-    doublings = max(0, math.frexp(float(np.linalg.norm(A, 1)) * T)[1] + 1)
+    doublings = max(0, math.frexp(float(np.linalg.norm(balanced, 1)) * T)[1] + 1)
     step = math.ldexp(T, -doublings)
-    block = expm(np.block([[-A * step, W / size], [np.zeros((n, n)), A.T * step]]))
-    transition: Matrix = block[n:, n:].T
+    block = expm(np.block([[-balanced * step, W / size], [np.zeros((n, n)), balanced.T * step]]))
+    transition = block[n:, n:].T
     Q = transition @ block[:n, n:]
     for _ in range(doublings):
         Q = transition @ Q @ transition.T + Q

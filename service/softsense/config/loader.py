@@ -1,0 +1,147 @@
+"""Loading sensor files."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from softsense.config.document import Entry, Section, read_document
+from softsense.config.errors import InputError, quoted
+from softsense.config.linear import read_linear_model
+from softsense.config.plant import Writers, read_opcua, written_tags
+from softsense.config.schema import SensorConfig
+from softsense.config.signals import read_duration, read_signals
+from softsense.config.times import DAY, MINUTE, format_duration, parse_zone
+from softsense.estimation.kalman import Form
+
+_LIMIT_WINDOW = 10_000_000  # samples
+_KEYS = (
+    "version", "name", "description", "sample_time", "timezone", "opcua",
+    "inputs", "states", "measurements", "outputs", "model", "noise", "estimator",
+)  # fmt: skip
+_ONLY_CHOICES = {
+    "type": "kalman",
+    "gain": "time_varying",
+    "numerics": "standard",
+    "start": "initial",
+}
+_FORMS: tuple[Form, ...] = ("measurement_update", "predictive")
+
+
+def load_sensors(paths: Iterable[Path]) -> list[SensorConfig]:
+    """Load files, and the YAML files of folders, as sensors that can run side by side."""
+    files: dict[Path, Path] = {}
+    for path in paths:
+        for file in _sensor_files(path):
+            files.setdefault(file.resolve(), file)
+    sensors: dict[str, SensorConfig] = {}
+    writers: Writers = {}
+    for file in files.values():
+        root = read_document(file).section(_KEYS)
+        name = _read_name(root, file)
+        if name in sensors:
+            root.entries.get("name", root.entry).fail(
+                f"names the sensor {name}, as {sensors[name].path} does. Give one another name."
+            )
+        sensors[name] = _read_sensor(root, name, writers)
+    return list(sensors.values())
+
+
+def load_sensor(path: Path) -> SensorConfig:
+    """Load one sensor."""
+    sensors = load_sensors([path])
+    if len(sensors) > 1:
+        raise InputError(f"{path}: holds {len(sensors)} sensor files. Name one of them.")
+    return sensors[0]
+
+
+def _sensor_files(path: Path) -> list[Path]:
+    try:
+        if not path.is_dir():
+            return [path]
+        files = sorted(
+            file
+            for file in path.iterdir()
+            if file.suffix.lower() in (".yaml", ".yml") and not file.name.startswith(".")
+        )
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
+    if not files:
+        raise InputError(f"{path}: holds no .yaml or .yml file. Put the sensor files in it.")
+    return files
+
+
+def _read_name(root: Section, path: Path) -> str:
+    name = root.read("name", Entry.text, path.stem)
+    if not (0 < len(name) <= 100 and name.isprintable()) or name[0] == "." or {*name} & {*"/\\?#%"}:
+        root.entries.get("name", root.entry).fail(
+            f"names the sensor {quoted(name)}, which cannot stand in a URL. "
+            "Set name to at most 100 characters, with none of / \\ ? # % and no leading dot."
+        )
+    return name
+
+
+def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
+    if root.read("version", Entry.number, 1.0) != 1:
+        root["version"].fail("is not 1, the version that this softsense reads. Upgrade softsense.")
+    sample_time = read_duration(root.need("sample_time", "the time between samples, such as 1s"))
+    if sample_time < 1000:
+        root["sample_time"].fail("is too short. Give at least 1ms.")
+
+    model_keys = root.need("model", "its type and its matrices").section(None)
+    kind = model_keys.need("type", "discrete or continuous").choice(["discrete", "continuous"])
+    signals = read_signals(root, sample_time)
+    if not signals["measurement"]:
+        root.entry.fail("has no measurements. Add at least one, online or with lab: true.")
+    model, initial = read_linear_model(root, signals, sample_time, continuous=kind == "continuous")
+    opcua = read_opcua(root, signals, writers)
+
+    keys = root.section(
+        "estimator", (*_ONLY_CHOICES, "form", "window", "settle_time", "stale_after")
+    )
+    for key, word in _ONLY_CHOICES.items():
+        if key in keys:
+            keys[key].choice([word])
+    stale_after = 3 * sample_time if opcua else max(3 * sample_time, MINUTE)
+    stale_after = keys.read("stale_after", read_duration, stale_after)
+    if stale_after == 0 or (opcua and stale_after <= sample_time):
+        keys["stale_after"].fail(
+            "is so short that quality would turn bad between samples. "
+            f"Give more than {format_duration(sample_time)}."
+        )
+
+    warnings = []
+    for _, entry in [] if opcua else written_tags(signals):
+        warnings.append(entry.remark("is not written, since the file has no opcua section."))
+    inputs, states, measurements, outputs = (
+        tuple(declared.signal for declared in signals[role])
+        for role in ("input", "state", "measurement", "output")
+    )
+    return SensorConfig(
+        path=root.entry.path,
+        name=name,
+        description=root.read("description", Entry.text, ""),
+        sample_time=sample_time,
+        timezone=root.read("timezone", lambda entry: entry.parsed(parse_zone), None),
+        opcua=opcua,
+        inputs=inputs,
+        states=states,
+        measurements=measurements,
+        outputs=outputs,
+        model=model,
+        initial=initial,
+        form=keys.read("form", lambda entry: entry.choice(_FORMS), _FORMS[0]),
+        window=_read_window(root, keys, sample_time),
+        settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
+        stale_after=stale_after,
+        warnings=tuple(warnings),
+    )
+
+
+def _read_window(root: Section, keys: Section, sample_time: int) -> int:
+    window = keys.read("window", read_duration, max(DAY, 100 * sample_time))
+    if not sample_time <= window <= _LIMIT_WINDOW * sample_time:
+        keys.entries.get("window", root["sample_time"]).fail(
+            f"makes the window {window / sample_time:,.6g} samples long, but it must hold from 1 "
+            f"to {_LIMIT_WINDOW:,}. Set estimator.window to a duration, such as "
+            f"{format_duration(3600 * sample_time)}."
+        )
+    return window
