@@ -1,0 +1,45 @@
+"""What a sensor says: one full estimate, or a row for each of many samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from softsense.estimation import Belief
+from softsense.estimation.arrays import Integers, Matrix, Vector
+from softsense.sensor.quality import Reason
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """After the latest sample. Where the computation failed, its numbers are NaN."""
+
+    sample: int
+    time: int
+    values: Vector  # in the order of `SensorConfig.estimated`, and in the sensor's form
+    stds: Vector
+    measured: Vector  # one for each measurement
+    reasons: tuple[Reason, ...]
+    u: Vector
+    filtered: Belief  # (k|k)
+    w: Vector
+    predicted: Belief  # (k+1|k)
+
+
+@dataclass(frozen=True, slots=True)
+class Rows:
+    """Estimates as they stood at their own samples."""
+
+    times: Integers
+    values: Matrix
+    stds: Matrix
+    quality: Integers
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
+    def take(self, which: Integers) -> "Rows":
+        return Rows(self.times[which], self.values[which], self.stds[which], self.quality[which])

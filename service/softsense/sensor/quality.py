@@ -1,0 +1,41 @@
+"""Quality, and the reasons for it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+
+
+class Quality(IntEnum):
+    """Ordered so that the worse of two is the greater. The journal stores these numbers."""
+
+    GOOD = 0
+    UNCERTAIN = 1
+    BAD = 2
+
+    @property
+    def word(self) -> str:
+        return self.name.lower()
+
+
+QUALITY_OF_REASON = {
+    "measurement_missing": Quality.UNCERTAIN,
+    "out_of_range": Quality.UNCERTAIN,
+    "input_held": Quality.UNCERTAIN,
+    "settling": Quality.UNCERTAIN,
+    "plant_unreachable": Quality.UNCERTAIN,
+    "input_expired": Quality.BAD,
+    "input_never_read": Quality.BAD,
+    "stale": Quality.BAD,
+    "computation_failed": Quality.BAD,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Reason:
+    code: str
+    signal: str | None
+    message: str
+
+
+def quality_of(reasons: Iterable[Reason]) -> Quality:
+    return max((QUALITY_OF_REASON[reason.code] for reason in reasons), default=Quality.GOOD)
