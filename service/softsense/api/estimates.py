@@ -1,0 +1,59 @@
+"""Routes for the latest estimate, and for the samples that lead to it."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, Query, Response
+
+from softsense.api.replies import EstimateReply, StateReply, reply
+from softsense.api.requests import EstimateQuery, Plain, SamplesBody, StateQuery, TheSensor
+from softsense.runtime.feed import Publication
+from softsense.runtime.live import LiveSensor
+from softsense.runtime.pushing import push_samples
+from softsense.runtime.refusals import UnavailableError
+
+router = APIRouter(prefix="/v1/sensors/{name}", tags=["estimates"])
+_NONE_CAME: dict[int | str, dict[str, Any]] = {204: {"description": "No newer one came in time"}}
+
+
+@router.get("/estimate", response_model=EstimateReply, responses=_NONE_CAME)
+async def get_estimate(live: TheSensor, query: Annotated[EstimateQuery, Query()]) -> Response:
+    """The latest estimate of every signal."""
+    publication = await _newer(live, query.wait, query.after, None)
+    return reply(EstimateReply.of(live.config, publication)) if publication else Response(None, 204)
+
+
+@router.get("/state", response_model=StateReply, responses=_NONE_CAME)
+async def get_state(live: TheSensor, query: Annotated[StateQuery, Query()]) -> Response:
+    """The state and its covariance, for a controller."""
+    publication = await _newer(live, query.wait, query.after, query.after_sample)
+    return reply(StateReply.of(live.config, publication)) if publication else Response(None, 204)
+
+
+@router.post("/samples", response_model=EstimateReply)
+async def post_samples(live: TheSensor, body: Annotated[SamplesBody, Body()], _: Plain) -> Response:
+    """Push one sample or a list, all or nothing. Answers once they are stored."""
+    samples = body if isinstance(body, list) else [body]
+    publication = await push_samples(live, [(sample.time, sample.values) for sample in samples])
+    if publication is None:
+        raise _no_estimate(live)
+    return reply(EstimateReply.of(live.config, publication))
+
+
+async def _newer(
+    live: LiveSensor, wait: float, after: int | None, after_sample: int | None
+) -> Publication | None:
+    def wanted(publication: Publication) -> bool:
+        return (after is None or publication.sequence > after) and (
+            after_sample is None or publication.estimate.sample > after_sample
+        )
+
+    await live.until_loaded()
+    publication = await live.feed.wait(wanted, wait)
+    if live.feed.latest is None and not wait:
+        raise _no_estimate(live)
+    return publication
+
+
+def _no_estimate(live: LiveSensor) -> UnavailableError:
+    why = " ".join(reason.message for reason in live.feed.reasons)
+    return UnavailableError(f"{live.config.name} has no estimate. {why}")

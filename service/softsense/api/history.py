@@ -1,0 +1,75 @@
+"""The route for past estimates."""
+
+import io
+import re
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response
+from pydantic import BaseModel
+
+from softsense.api.replies import Number, QualityWord, reply
+from softsense.api.requests import HistoryQuery, TheSensor, TheService, time_of
+from softsense.config.errors import InputError
+from softsense.config.times import format_time
+from softsense.runtime.live import LiveSensor
+from softsense.sensor.quality import Quality
+from softsense.tables.writing import write_estimates
+
+router = APIRouter(prefix="/v1/sensors/{name}", tags=["history"])
+_LOST_PLUS = re.compile(r"(?<=T)([\d:.]+) (\d\d:?\d\d)$")  # a + in a query is read as a space
+
+
+class Column(BaseModel):
+    value: list[Number]
+    std: list[Number]
+
+
+class HistoryReply(BaseModel):
+    time: list[str]
+    for_time: list[str]
+    quality: list[QualityWord]
+    signals: dict[str, Column]
+
+
+@router.get("/history", response_model=HistoryReply, responses={200: {"content": {"text/csv": {}}}})
+async def get_history(
+    service: TheService, live: TheSensor, query: Annotated[HistoryQuery, Query()]
+) -> Response:
+    """The estimates as they went out at each sample, both ends of the range included."""
+    await live.until_loaded()
+    return await service.query(lambda: _history(live, query))
+
+
+def _history(live: LiveSensor, query: HistoryQuery) -> Response:
+    rows, for_times = live.journal.samples.published(*_range(live, query), query.max_points)
+    names = [signal.name for signal in live.config.estimated]
+    times = [format_time(time) for time in rows.times.tolist()]
+    quality = [Quality(code).word for code in rows.quality.tolist()]
+    if query.format == "csv":
+        text = io.StringIO()
+        write_estimates(text, names, times, rows.values, rows.stds, quality)
+        return Response(text.getvalue(), media_type="text/csv")
+    return reply(
+        {
+            "time": times,
+            "for_time": [format_time(time) for time in for_times.tolist()],
+            "quality": quality,
+            "signals": {
+                name: {"value": rows.values[:, at].tolist(), "std": rows.stds[:, at].tolist()}
+                for at, name in enumerate(names)
+            },
+        }
+    )
+
+
+def _range(live: LiveSensor, query: HistoryQuery) -> tuple[int, int]:
+    start, end = (
+        None if text is None else time_of(_LOST_PLUS.sub(r"\1+\2", text), key, live.config)
+        for key, text in (("from", query.start), ("to", query.to))
+    )
+    if start is not None and end is not None and start > end:
+        raise InputError("from: is after to. Swap them.")
+    sensor = live.sensor
+    latest = sensor.grid.time(sensor.latest) if sensor.has_samples else 0
+    end = latest if end is None else end
+    return min(end, latest) - live.config.window + 1 if start is None else start, end

@@ -1,0 +1,113 @@
+"""What the service answers. A number that is missing is null."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, Self, cast
+
+from fastapi import Response
+from pydantic import BaseModel, Field
+from pydantic_core import to_json
+
+from softsense.config.schema import SensorConfig
+from softsense.config.times import format_time
+from softsense.runtime.feed import Cause, Publication
+from softsense.sensor.quality import Quality, Reason
+
+Number = float | None
+QualityWord = Literal["good", "uncertain", "bad"]
+
+
+def reply(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
+    return Response(to_json(content, inf_nan_mode="null"), status, headers, "application/json")
+
+
+def word_of(quality: Quality) -> QualityWord:
+    return cast(QualityWord, quality.word)
+
+
+class ReasonReply(BaseModel):
+    code: str
+    signal: str | None
+    message: str
+
+    @classmethod
+    def all_of(cls, reasons: Iterable[Reason]) -> list[Self]:
+        return [cls(code=r.code, signal=r.signal, message=r.message) for r in reasons]
+
+
+class _Publication(BaseModel):
+    sensor: str
+    sequence: int = Field(description="Grows with each publication; may skip, never repeats.")
+    sample: int = Field(description="Grid points since the first sample, which is 0.")
+    cause: Cause
+    time: str = Field(description="Of the latest sample.")
+    quality: QualityWord
+    reasons: list[ReasonReply]
+
+
+def _heading(config: SensorConfig, publication: Publication) -> dict[str, Any]:
+    return {
+        "sensor": config.name,
+        "sequence": publication.sequence,
+        "sample": publication.estimate.sample,
+        "cause": publication.cause,
+        "time": format_time(publication.estimate.time),
+        "quality": publication.quality.word,
+        "reasons": ReasonReply.all_of(publication.reasons),
+    }
+
+
+class SignalEstimate(BaseModel):
+    value: Number
+    std: Number
+    unit: str
+
+
+class MeasurementEstimate(SignalEstimate):
+    measured: Number = Field(description="The reading or lab result that this sample used.")
+
+
+class EstimateReply(_Publication):
+    for_time: str = Field(description="The instant described: a sample later in predictive form.")
+    signals: dict[str, MeasurementEstimate | SignalEstimate]
+
+    @classmethod
+    def of(cls, config: SensorConfig, publication: Publication) -> Self:
+        estimate = publication.estimate
+        measured = iter(estimate.measured.tolist())
+        numbers = zip(
+            config.estimated, estimate.values.tolist(), estimate.stds.tolist(), strict=True
+        )
+        signals = {
+            s.name: MeasurementEstimate(value=value, std=std, unit=s.unit, measured=next(measured))
+            if s.role == "measurement"
+            else SignalEstimate(value=value, std=std, unit=s.unit)
+            for s, value, std in numbers
+        }
+        for_time = format_time(estimate.time + config.lead)
+        return cls(**_heading(config, publication), for_time=for_time, signals=signals)
+
+
+class StateReply(_Publication):
+    model_id: str
+    names: list[str] = Field(description="Of the states.")
+    x: list[Number] = Field(description="At (k|k), like P and w.")
+    P: list[list[Number]]
+    w: list[Number]
+    x_next: list[Number] = Field(description="At (k+1|k), like P_next.")
+    P_next: list[list[Number]]
+    u: list[float] = Field(description="The inputs that were used, held ones included.")
+
+    @classmethod
+    def of(cls, config: SensorConfig, publication: Publication) -> Self:
+        estimate = publication.estimate
+        return cls(
+            **_heading(config, publication),
+            model_id=config.model_id,
+            names=[signal.name for signal in config.states],
+            x=estimate.filtered.x.tolist(),
+            P=estimate.filtered.P.tolist(),
+            w=estimate.w.tolist(),
+            x_next=estimate.predicted.x.tolist(),
+            P_next=estimate.predicted.P.tolist(),
+            u=estimate.u.tolist(),
+        )

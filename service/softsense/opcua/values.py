@@ -1,0 +1,72 @@
+"""OPC UA values as numbers, and numbers in a node's own type."""
+
+import math
+from dataclasses import dataclass
+
+from asyncua import ua
+
+_TYPE = ua.VariantType
+_WHOLE_RANGES = {
+    _TYPE.Boolean: (0, 1),
+    _TYPE.SByte: (-(2**7), 2**7 - 1),
+    _TYPE.Byte: (0, 2**8 - 1),
+    _TYPE.Int16: (-(2**15), 2**15 - 1),
+    _TYPE.UInt16: (0, 2**16 - 1),
+    _TYPE.Int32: (-(2**31), 2**31 - 1),
+    _TYPE.UInt32: (0, 2**32 - 1),
+    _TYPE.Int64: (-(2**63), 2**63 - 1),
+    _TYPE.UInt64: (0, 2**64 - 1),
+}
+_FLOAT_MAX = 3.4028234e38
+_FLOAT_COUNTS_TO = 2**24  # past this, a Float no longer changes when 1 is added
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    value: float  # NaN if there is none
+    problem: str | None = None  # why there is none, or why it is in doubt
+
+
+def reading_of(data: ua.DataValue) -> Reading:
+    """Judge by the status's severity. An Uncertain value is kept, with its status as `problem`."""
+    status = data.StatusCode or ua.StatusCode()  # a server may leave out a Good status
+    if status.is_bad():
+        return Reading(math.nan, status.name)
+    raw = data.Value.Value if data.Value else None
+    try:
+        numeric = isinstance(raw, int | float) or (isinstance(raw, str) and "_" not in raw)
+        value = float(raw) if numeric and raw is not None else math.nan
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        return Reading(math.nan, "its value is not a finite number")
+    return Reading(value, status.name if status.is_uncertain() else None)
+
+
+def variant_of(value: float, kind: ua.VariantType, *, wraps: bool = False) -> ua.Variant:
+    """`value` as a node of this type holds it. A count that `wraps` starts again at 0.
+
+    Raises ValueError, with the reason, where the node cannot hold it.
+    """
+    if not math.isfinite(value):
+        raise ValueError("the value is not a finite number")
+    if kind in _WHOLE_RANGES:
+        low, high = _WHOLE_RANGES[kind]
+        whole = round(value) % (high + 1) if wraps else round(value)
+        if not low <= whole <= high:
+            raise ValueError(f"the value is outside the range of its type, {kind.name}")
+        return ua.Variant(bool(whole) if kind is _TYPE.Boolean else whole, kind)
+    if kind is _TYPE.Float:
+        if abs(value) > _FLOAT_MAX:
+            raise ValueError("the value is outside the range of its type, Float")
+        return ua.Variant(float(value % _FLOAT_COUNTS_TO if wraps else value), kind)
+    if kind is _TYPE.Double:
+        return ua.Variant(float(value), kind)
+    if kind is _TYPE.String:
+        return ua.Variant(repr(value), kind)
+    raise ValueError(f"its type, {kind.name}, cannot hold a number")
+
+
+def bare(variant: ua.Variant) -> ua.DataValue:
+    """The value alone: many servers refuse a write that carries a status or a timestamp."""
+    return ua.DataValue(variant, StatusCode=None)

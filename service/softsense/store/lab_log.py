@@ -1,0 +1,85 @@
+"""One sensor's lab results in the journal, with every change to them."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, TypeAlias
+
+from sqlalchemy import Select, select
+
+from softsense.sensor.lab import LabResult, Standing
+from softsense.store.database import Database
+from softsense.store.schema import checkpoints, lab_changes, lab_results
+from softsense.store.writer import Write
+
+Action: TypeAlias = Literal["added", "corrected", "withdrawn"]
+
+
+@dataclass(frozen=True, slots=True)
+class LabChange:
+    action: Action
+    at: int
+    by: str
+    result: LabResult  # as the change left it
+
+
+@dataclass(frozen=True, slots=True)
+class LabRecord:
+    """A result as it stands, and how it came to."""
+
+    result: LabResult
+    standing: Standing
+    changes: tuple[LabChange, ...]  # oldest first
+
+
+class LabLog:
+    def __init__(self, database: Database, sensor: int) -> None:
+        self._database = database
+        self._sensor = sensor
+        self._all = select(lab_results).where(lab_results.c.sensor == sensor)
+
+    def find(self, id: str) -> LabRecord | None:
+        return next(iter(self._records(self._all.where(lab_results.c.id == id))), None)
+
+    def page(self, offset: int, limit: int) -> list[LabRecord]:
+        """Newest sampling time first."""
+        order = lab_results.c.sampled_at.desc(), lab_results.c.id.desc()
+        return self._records(self._all.order_by(*order).offset(offset).limit(limit))
+
+    def counting(self, since: int | None) -> list[LabResult]:
+        """The results that count, of those sampled at or after `since`."""
+        query = self._all.where(lab_results.c.standing == "counts")
+        if since is not None:
+            query = query.where(lab_results.c.sampled_at >= since)
+        with self._database.read() as connection:
+            return [_result(row) for row in connection.execute(query)]
+
+    def writes(self, record: LabRecord, revised_from: int | None) -> list[Write]:
+        """Store a record's last change, which revises the estimates after `revised_from`."""
+        change, row = record.changes[-1], {"sensor": self._sensor, **asdict(record.result)}
+        same = (lab_results.c.sensor == self._sensor) & (lab_results.c.id == record.result.id)
+        when = {"action": change.action, "changed_at": change.at, "changed_by": change.by}
+        writes = [
+            Write(lab_results.delete().where(same)),
+            Write(lab_results.insert(), [row | {"standing": record.standing}]),
+            Write(lab_changes.insert(), [row | when]),
+        ]
+        if revised_from is not None:  # finds checkpoints only after the window was made longer
+            stale = (checkpoints.c.sensor == self._sensor) & (checkpoints.c.time > revised_from)
+            writes.append(Write(checkpoints.delete().where(stale)))
+        return writes
+
+    def _records(self, query: Select[Any]) -> list[LabRecord]:
+        with self._database.read() as connection:
+            rows = connection.execute(query).all()
+            changes: dict[str, list[LabChange]] = {row.id: [] for row in rows}
+            for row in connection.execute(
+                select(lab_changes)
+                .where(lab_changes.c.sensor == self._sensor, lab_changes.c.id.in_(changes))
+                .order_by(lab_changes.c.number)
+            ):
+                change = LabChange(row.action, row.changed_at, row.changed_by, _result(row))
+                changes[row.id].append(change)
+        return [LabRecord(_result(row), row.standing, tuple(changes[row.id])) for row in rows]
+
+
+def _result(row: Any) -> LabResult:
+    return LabResult(row.id, row.measurement, row.value, row.sampled_at, row.std)

@@ -1,0 +1,81 @@
+"""How arrays are kept as bytes."""
+
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from softsense.config.schema import SensorConfig
+from softsense.estimation import Belief
+from softsense.estimation.arrays import Matrix
+from softsense.estimation.contract import Checkpoint
+from softsense.sensor.screening import HeldInputs
+from softsense.sensor.window import Mark
+
+_MEMORY = "memory."
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names behind a stored sample's numbers, and the grid that it was taken on."""
+
+    sample_time: int
+    lead: int
+    sampled: list[str]
+    estimated: list[str]
+
+    @classmethod
+    def of(cls, config: SensorConfig) -> "Layout":
+        sampled, estimated = [s.name for s in config.sampled], [s.name for s in config.estimated]
+        return cls(config.sample_time, config.lead, sampled, estimated)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Layout":
+        return cls(**json.loads(text))
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+
+def pack_rows(rows: Matrix) -> list[bytes]:
+    return [row.tobytes() for row in rows.astype("<f8")]
+
+
+def unpack_rows(
+    packed: Sequence[bytes], stored: Sequence[str], wanted: Sequence[str], parts: int = 1
+) -> Matrix:
+    """(rows, parts, wanted): the `wanted` columns by name, and NaN for one that was not stored."""
+    rows = np.frombuffer(b"".join(packed), dtype="<f8").reshape(len(packed), parts, len(stored))
+    padded = np.concatenate([rows, np.full((len(packed), parts, 1), np.nan)], axis=2)
+    place = {name: at for at, name in enumerate(stored)}
+    return padded[:, :, [place.get(name, -1) for name in wanted]]
+
+
+def pack_mark(mark: Mark, config: SensorConfig) -> bytes:
+    """With the signals' names, so that the archive can be read without the sensor file."""
+    arrays = {
+        "states": np.array([signal.name for signal in config.states], dtype=str),
+        "x": mark.checkpoint.belief.x,
+        "P": mark.checkpoint.belief.P,
+        "inputs": np.array([signal.name for signal in config.inputs], dtype=str),
+        "held": mark.held.value,
+        "read_at": mark.held.read_at,
+        "recovered_at": mark.held.recovered_at,
+        "failed_at": np.array(mark.failed_at),
+    } | {_MEMORY + name: array for name, array in mark.checkpoint.memory.items()}
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)  # type: ignore[arg-type]
+    return buffer.getvalue()
+
+
+def unpack_mark(sample: int, packed: bytes) -> Mark:
+    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+        memory = {k.removeprefix(_MEMORY): arrays[k] for k in arrays if k.startswith(_MEMORY)}
+        return Mark(
+            sample=sample,
+            checkpoint=Checkpoint(Belief._computed(arrays["x"], arrays["P"]), memory),
+            held=HeldInputs(arrays["held"], arrays["read_at"], arrays["recovered_at"]),
+            failed_at=int(arrays["failed_at"]),
+        )

@@ -1,0 +1,129 @@
+"""One sensor's samples in the journal, each with the estimate that went out for it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from sqlalchemy import func, select
+
+from softsense.estimation.arrays import Integers, Matrix
+from softsense.sensor.estimate import Rows
+from softsense.store.database import Database
+from softsense.store.packing import Layout, pack_rows, unpack_rows
+from softsense.store.schema import samples
+from softsense.store.writer import Write
+
+_PAGE = 10_000
+_INSERT = samples.insert()  # one object, so that the writer joins all sensors' rows
+
+
+@dataclass(frozen=True, slots=True)
+class StoredSamples:
+    """Samples that were taken with one sample time. Columns are the sensor's present signals."""
+
+    sample_time: int
+    times: Integers
+    readings: Matrix
+
+
+@dataclass(frozen=True, slots=True)
+class Extent:
+    first: int
+    last: int
+    last_arrived_at: int
+
+
+class SampleLog:
+    def __init__(
+        self, database: Database, sensor: int, layouts: dict[int, Layout], layout: int
+    ) -> None:
+        self._database = database
+        self._sensor = sensor
+        self._mine = samples.c.sensor == sensor
+        self._layouts = layouts
+        self._layout = layout
+        self._present = layouts[layout]
+
+    def write(self, readings: Matrix, rows: Rows, arrived_at: int) -> Write:
+        shared = {"sensor": self._sensor, "layout": self._layout, "arrived_at": arrived_at}
+        published = pack_rows(np.hstack([rows.values, rows.stds]))
+        columns = rows.times.tolist(), pack_rows(readings), published, rows.quality.tolist()
+        names = "time", "readings", "published", "quality"
+        return Write(
+            _INSERT,
+            [dict(zip(names, row, strict=True), **shared) for row in zip(*columns, strict=True)],
+        )
+
+    def extent(self) -> Extent | None:
+        query = select(samples.c.time, samples.c.arrived_at).where(self._mine).limit(1)
+        with self._database.read() as connection:
+            first = connection.execute(query.order_by(samples.c.time)).first()
+            last = connection.execute(query.order_by(samples.c.time.desc())).first()
+        return Extent(first.time, last.time, last.arrived_at) if first and last else None
+
+    def since(self, time: int) -> Iterator[StoredSamples]:
+        """All samples from `time` on, a page at a time."""
+        while page := self._readings(samples.c.time >= time):
+            yield from page
+            time = int(page[-1].times[-1]) + 1
+
+    def at(self, times: Integers) -> Matrix:
+        """The readings at up to 10,000 distinct, rising times; NaN where there is no sample."""
+        readings = np.full((len(times), len(self._present.sampled)), np.nan)
+        for stored in self._readings(samples.c.time.in_(times.tolist())):
+            readings[np.searchsorted(times, stored.times)] = stored.readings
+        return readings
+
+    def published(self, start: int, end: int, max_points: int) -> tuple[Rows, Integers]:
+        """The estimates from `start` to `end`, and the time that each describes.
+
+        Past `max_points` they are thinned, evenly in time, and the first and the last stay.
+        """
+        time = samples.c.time
+        chosen = time.between(start, end)
+        query = select(time, samples.c.layout, samples.c.published, samples.c.quality)
+        with self._database.read() as connection:
+            summary = select(func.count(), func.min(time), func.max(time))
+            count, first, last = connection.execute(summary.where(self._mine, chosen)).one()
+            chosen = time.between(first, last)
+            if count > max_points == 1:
+                chosen = time == last
+            elif count > max_points:
+                width = -((first - last) // (max_points - 1))
+                bucket = (time - first + width - 1) // width
+                chosen = time.in_(select(func.max(time)).where(self._mine, chosen).group_by(bucket))
+            rows = connection.execute(query.where(self._mine, chosen).order_by(time)).all()
+
+        wanted = self._present.estimated
+        numbers = np.concatenate(
+            [np.empty((0, 2, len(wanted)))]
+            + [
+                unpack_rows([row.published for row in run], layout.estimated, wanted, parts=2)
+                for layout, run in self._by_layout(rows)
+            ]
+        )
+        times = np.array([row.time for row in rows], dtype=np.int64)
+        quality = np.array([row.quality for row in rows], dtype=np.int64)
+        leads = np.array([self._layouts[row.layout].lead for row in rows], dtype=np.int64)
+        return Rows(times, numbers[:, 0], numbers[:, 1], quality), times + leads
+
+    def _readings(self, chosen: Any) -> list[StoredSamples]:
+        query = select(samples.c.time, samples.c.layout, samples.c.readings)
+        query = query.where(self._mine, chosen).order_by(samples.c.time).limit(_PAGE)
+        with self._database.read() as connection:
+            rows = connection.execute(query).all()
+        wanted = self._present.sampled
+        return [
+            StoredSamples(
+                layout.sample_time,
+                np.array([row.time for row in run], dtype=np.int64),
+                unpack_rows([row.readings for row in run], layout.sampled, wanted)[:, 0],
+            )
+            for layout, run in self._by_layout(rows)
+        ]
+
+    def _by_layout(self, rows: Sequence[Any]) -> Iterator[tuple[Layout, list[Any]]]:
+        for layout, run in groupby(rows, key=lambda row: row.layout):
+            yield self._layouts[layout], list(run)

@@ -1,0 +1,98 @@
+"""The journal's tables. Times are microseconds since the epoch, in UTC.
+
+Users keep these files for years: any change here needs a new `FORMAT_VERSION` and a migration.
+"""
+
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    SmallInteger,
+    Table,
+    Text,
+)
+
+FORMAT_VERSION = 1
+
+metadata = MetaData()
+
+journal_format = Table(
+    "softsense_format",
+    metadata,
+    Column("version", Integer, nullable=False),
+    Column("probes", BigInteger, nullable=False),  # counted up to prove the store writable
+)
+
+sensors = Table(
+    "sensors",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("name", Text, nullable=False, unique=True),
+    Column("sequence_limit", BigInteger, nullable=False),  # no greater one has been published
+)
+
+# What the packed numbers of a sample mean, so that a sensor file can change under its history.
+layouts = Table(
+    "layouts",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("sensor", Integer, nullable=False, index=True),
+    Column("definition", Text, nullable=False),  # a `Layout`, as JSON
+)
+
+samples = Table(
+    "samples",
+    metadata,
+    Column("sensor", Integer, primary_key=True),
+    Column("time", BigInteger, primary_key=True),
+    Column("layout", Integer, nullable=False),
+    Column("arrived_at", BigInteger, nullable=False),
+    Column("readings", LargeBinary, nullable=False),  # little-endian doubles; NaN is missing
+    Column("published", LargeBinary, nullable=False),  # the values, then their deviations
+    Column("quality", SmallInteger, nullable=False),  # 0 good, 1 uncertain, 2 bad
+    sqlite_with_rowid=False,
+)
+
+lab_results = Table(
+    "lab_results",
+    metadata,
+    Column("sensor", Integer, primary_key=True),
+    Column("id", Text, primary_key=True),
+    Column("measurement", Text, nullable=False),
+    Column("value", Double, nullable=False),
+    Column("sampled_at", BigInteger, nullable=False),
+    Column("std", Double),
+    Column("standing", Text, nullable=False),  # counts, too_old or withdrawn
+    Index("lab_results_by_time", "sensor", "sampled_at"),
+)
+
+lab_changes = Table(
+    "lab_changes",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("sensor", Integer, nullable=False),
+    Column("id", Text, nullable=False),
+    Column("action", Text, nullable=False),  # added, corrected or withdrawn
+    Column("changed_at", BigInteger, nullable=False),
+    Column("changed_by", Text, nullable=False),
+    Column("measurement", Text, nullable=False),
+    Column("value", Double, nullable=False),
+    Column("sampled_at", BigInteger, nullable=False),
+    Column("std", Double),
+    Index("lab_changes_by_result", "sensor", "id"),
+)
+
+# Shortcuts for a restart. Each can be worked out again from the samples and the lab results.
+checkpoints = Table(
+    "checkpoints",
+    metadata,
+    Column("sensor", Integer, primary_key=True),
+    Column("time", BigInteger, primary_key=True),
+    Column("sample", BigInteger, nullable=False),
+    Column("checkpoint_id", Text, nullable=False),
+    Column("arrays", LargeBinary, nullable=False),  # an .npz archive
+)

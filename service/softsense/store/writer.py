@@ -1,0 +1,86 @@
+"""The one thread that writes: whatever is waiting goes into one transaction."""
+
+import logging
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from itertools import groupby
+from queue import SimpleQueue
+from threading import Thread
+from typing import Any
+
+from sqlalchemy import Executable
+
+from softsense.store.database import Database, StoreError
+from softsense.store.schema import journal_format
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Write:
+    """A statement, with a set of parameters for each time that it is to run."""
+
+    statement: Executable
+    rows: Sequence[dict[str, Any]] = field(default_factory=list)
+
+
+PROBE = Write(journal_format.update().values(probes=journal_format.c.probes + 1))
+_Job = tuple[Sequence[Write], "Future[None]"]
+
+
+class Writer:
+    def __init__(self, database: Database) -> None:
+        self.problem: str | None = None  # why the last transaction failed
+        self._database = database
+        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
+        self._thread = Thread(target=self._work, name="journal", daemon=True)
+        self._thread.start()
+
+    def submit(self, writes: Sequence[Write]) -> "Future[None]":
+        """Queue writes, all or nothing. The future ends when they are durable, or fails."""
+        future: Future[None] = Future()
+        future.set_running_or_notify_cancel()  # a caller that gives up cannot cancel the write
+        self._jobs.put((writes, future))
+        return future
+
+    def close(self) -> None:
+        """Finish what is queued."""
+        self._jobs.put(None)
+        self._thread.join()
+
+    def _work(self) -> None:
+        while True:
+            waiting = [self._jobs.get()]
+            while not self._jobs.empty():
+                waiting.append(self._jobs.get())
+            jobs = [job for job in waiting if job is not None]
+            if jobs:
+                self._commit(jobs)
+            if len(jobs) < len(waiting):
+                return
+
+    def _commit(self, jobs: list[_Job]) -> None:
+        writes = [write for job, _ in jobs for write in job]
+        try:
+            with self._database.transaction() as connection:
+                for _, alike in groupby(writes, key=lambda write: id(write.statement)):
+                    group = list(alike)
+                    rows = [row for write in group for row in write.rows]
+                    connection.execute(group[0].statement, rows or None)
+        except Exception as error:
+            if len(jobs) > 1 and not (isinstance(error, StoreError) and error.is_general):
+                for job in jobs:  # one sensor's bad write must not undo the others'
+                    self._commit([job])
+                return
+            if self.problem != str(error):
+                log.error("The journal cannot be written: %s", error)
+            self.problem = str(error)
+            for _, future in jobs:
+                future.set_exception(StoreError(self.problem))
+            return
+        if self.problem is not None:
+            log.info("The journal can be written again.")
+        self.problem = None
+        for _, future in jobs:
+            future.set_result(None)
