@@ -84,17 +84,21 @@ def random_model(rng, *, labs=0, n=None):
     noise *= groups[:, None] == groups
 
     start = rng.normal(size=(n, n))
-    return SimpleNamespace(
-        A=A,
-        B=rng.normal(size=(n, m)),
-        G=rng.normal(size=(n, q)),
-        C=rng.normal(size=(p, n)),
-        D=rng.normal(size=(p, m)),
-        H=rng.normal(size=(r, n)),
-        d=rng.normal(size=n),
-        f=rng.normal(size=p),
-        h=rng.normal(size=r),
-        Q=noise[:q, :q],
-        R=noise[q:, q:],
-        S=noise[:q, q:],
-    ), rng.normal(size=n), start @ start.T
+    return (
+        SimpleNamespace(
+            A=A,
+            B=rng.normal(size=(n, m)),
+            G=rng.normal(size=(n, q)),
+            C=rng.normal(size=(p, n)),
+            D=rng.normal(size=(p, m)),
+            H=rng.normal(size=(r, n)),
+            d=rng.normal(size=n),
+            f=rng.normal(size=p),
+            h=rng.normal(size=r),
+            Q=noise[:q, :q],
+            R=noise[q:, q:],
+            S=noise[:q, q:],
+        ),
+        rng.normal(size=n),
+        start @ start.T,
+    )

@@ -1,0 +1,5 @@
+"""`python -m softsense` is the `softsense` command."""
+
+from softsense.cli.main import main
+
+main()

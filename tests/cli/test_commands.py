@@ -1,0 +1,94 @@
+import json
+import socket
+
+import pytest
+from typer.testing import CliRunner
+
+from kit.sensors import ROOT, walk, write
+from softsense.cli.main import app
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path, walk())
+    (tmp_path / "data.csv").write_text("time,y,lab\n0,,2\n1,0,\n2,0,1\n")
+    (tmp_path / "bad.yaml").write_text("sample_tme: 1s")
+    return lambda line, *more: CliRunner().invoke(
+        app, [*line.split(), *map(str, more)], catch_exceptions=False
+    )
+
+
+def test_check_describes_the_example_files(run):
+    assert "reactor is valid" in run("check", ROOT / "plant_configs").stdout
+    (sensor,) = json.loads(run("check walk.yaml --json").stdout)["sensors"]
+    assert (sensor["name"], sensor["states"]) == ("walk", ["x"])
+
+
+def test_backtest_writes_rows_and_one_json_object(run, tmp_path):
+    result = run("backtest walk.yaml data.csv --lab-delay 2s --score-from 1 --out out.csv --json")
+    summary = json.loads(result.stdout)
+    assert summary["samples"] == 3
+    assert summary["lab"]["lab"] == pytest.approx(
+        {
+            "count": 1,
+            "rmse": 11 / 13,
+            "bias": -11 / 13,
+            "coverage_95": 1,
+            "rmse_hold_last": 1,
+            "unscored": 0,
+        }
+    )
+    header, *rows = (line.split(",") for line in (tmp_path / "out.csv").read_text().splitlines())
+    assert header == ["time", "x", "x_std", "y", "y_std", "lab", "lab_std", "quality"]
+    assert [(row[0], row[-1]) for row in rows] == [("0", "uncertain"), ("1", "good"), ("2", "good")]
+    assert [float(row[1]) for row in rows] == pytest.approx([0, 0, 2 / 13])
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        (
+            "check bad.yaml",
+            1,
+            "bad.yaml:1: sample_tme is not a known key. Did you mean sample_time?",
+        ),
+        ("run absent.yaml", 1, "absent.yaml: cannot be read"),
+        ("run walk.yaml --host 0.0.0.0", 1, "--no-auth"),
+        ("run walk.yaml --port 0 --store data.csv", 1, "not a database"),
+        ("run walk.yaml --port 99999", 2, "--port"),
+        ("backtest walk.yaml absent.csv", 1, "absent.csv: cannot be read"),
+        ("backtest walk.yaml data.csv --out data.csv", 1, "one of the files being read"),
+        ("backtest walk.yaml data.csv --out no/out.csv", 1, "cannot be written"),
+        ("backtest walk.yaml data.csv --score-from soon", 1, "--score-from: 'soon'"),
+        ("backtest walk.yaml data.csv --lab-delay soon", 2, "not a duration"),
+        ("demo reacter", 1, "Did you mean reactor?"),
+        ("demo --speed fast", 2, "--speed"),
+        (
+            "simulate walk.yaml --recording data.csv",
+            1,
+            "Give every input and online measurement a tag",
+        ),
+        ("simulate reactor --service localhost:80", 1, "is not a URL"),
+        ("simulate reactor --lab data.csv", 2, "--recording"),
+    ],
+)
+def test_users_fault_has_its_status_and_no_traceback(run, line, status, message):
+    result = run(line)
+    assert (result.exit_code, result.stdout) == (status, "")
+    assert message in result.stderr
+
+
+def test_fault_with_json_is_still_one_object(run):
+    result = run("check bad.yaml --json")
+    assert (result.exit_code, list(json.loads(result.stdout))) == (1, ["error"])
+
+
+@pytest.mark.parametrize("line", ["run walk.yaml", "demo", "simulate reactor"])
+def test_port_in_use_is_named(services, tmp_path, line):
+    write(tmp_path, walk())
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        command = services.command(*line.split(), "--port", taken.getsockname()[1])
+        assert command.process.wait() == 1
+    assert command.output.endswith("already in use. Choose another --port.\n")
+    assert "Traceback" not in command.output

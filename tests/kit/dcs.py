@@ -1,0 +1,89 @@
+"""An OPC UA server that a test can set up, watch and break."""
+
+from contextlib import ExitStack, asynccontextmanager
+
+from asyncua import Server, ua
+from asyncua.crypto.permission_rules import UserRole
+
+from kit.services import free_port, in_thread
+
+NAMESPACE = "urn:test"
+
+
+def tag(name):
+    return f"nsu={NAMESPACE};s={name}"
+
+
+class Dcs(ExitStack):
+    """Like many real servers, it refuses a write that carries a timestamp."""
+
+    def __init__(self):
+        super().__init__()
+        self.endpoint = f"opc.tcp://127.0.0.1:{free_port()}"
+        self.writes = []  # (name, value), as they are taken
+
+    def start(self, nodes, *, other_namespaces=0, most_nodes=None):
+        """`nodes` maps names to (type, value)."""
+
+        @asynccontextmanager
+        async def running():
+            server = Server()
+            await server.init()
+            server.set_endpoint(self.endpoint)
+            server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+            server.disable_clock()
+            for number in range(other_namespaces):
+                await server.register_namespace(f"urn:other:{number}")
+            self._index = await server.register_namespace(NAMESPACE)
+            for name, (kind, value) in nodes.items():
+                variant = ua.Variant(value, ua.VariantType[kind])
+                node = await server.nodes.objects.add_variable(self._id(name), name, variant)
+                await node.set_writable()
+            self._make_strict(server.iserver.attribute_service, most_nodes)
+            async with server:
+                yield server
+
+        self._server, self._call = self.enter_context(in_thread(running()))
+
+    def set(self, name, value, status="Good", kind="Double"):
+        data = ua.DataValue(ua.Variant(value, ua.VariantType[kind]), ua.StatusCode(status))
+        self._call(self._server.write_attribute_value(self._id(name), data))
+
+    def get(self, name):
+        return self._server.read_attribute_value(self._id(name)).Value.Value
+
+    def protect(self, name, protected=True):
+        self._call(self._server.get_node(self._id(name)).set_writable(not protected))
+
+    @property
+    def connections(self):
+        return len(self._server.bserver.clients)
+
+    def _id(self, name):
+        return ua.NodeId(name, self._index)
+
+    def _make_strict(self, service, most_nodes):
+        read, write = service.read, service.write
+
+        def check(items):
+            if most_nodes and len(items) > most_nodes:
+                raise ua.uaerrors.BadTooManyOperations
+
+        def strict_read(params):
+            check(params.NodesToRead)
+            return read(params)
+
+        async def strict_write(params, user):
+            items = params.NodesToWrite
+            if user.role is UserRole.Admin:  # the server itself
+                return await write(params, user)
+            check(items)
+            if any(item.Value.SourceTimestamp or item.Value.ServerTimestamp for item in items):
+                return [ua.StatusCode("BadWriteNotSupported")] * len(items)
+            statuses = await write(params, user)
+            for item, status in zip(items, statuses, strict=True):
+                if status.is_good():
+                    self.writes.append((item.NodeId.Identifier, item.Value.Value.Value))
+            return statuses
+
+        service.read, service.write = strict_read, strict_write

@@ -1,0 +1,162 @@
+"""Real services on loopback: in a thread where that will do, and as a process to be killed."""
+
+import asyncio
+import re
+import socket
+import ssl
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
+
+import httpx
+
+from kit.sensors import at, write
+from softsense.api.server import listen, serving, url_of
+from softsense.config.loader import load_sensors
+from softsense.runtime.service import Service, compile_estimators
+from softsense.store.database import Database
+
+NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # spares each client loading certificates
+
+
+def eventually(probe, seconds=30):
+    """What `probe` returns, once that is true."""
+    deadline = time.monotonic() + seconds
+    while not (found := probe()):
+        assert time.monotonic() < deadline, "the awaited condition never came"
+        time.sleep(0.02)
+    return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def in_thread(context):
+    """Enter an async context on a loop of its own. Gives its value, and a way to run coroutines."""
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
+
+    def call(coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, loop).result(60)
+
+    try:
+        value = call(context.__aenter__())
+        try:
+            yield value, call
+        finally:
+            call(context.__aexit__(None, None, None))
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+
+
+class Command:
+    """`softsense ...` as a process, with its output in a file."""
+
+    def __init__(self, log, *arguments):
+        self._log = log
+        with log.open("w") as output:
+            command = [sys.executable, "-m", "softsense", *map(str, arguments)]
+            self.process = subprocess.Popen(command, stdout=output, stderr=output, cwd=log.parent)
+
+    @property
+    def output(self):
+        return self._log.read_text()
+
+    def await_output(self, pattern):
+        def found():
+            is_running = self.process.poll() is None
+            match = re.search(pattern, self.output)
+            assert match or is_running, self.output
+            return match
+
+        return eventually(found, 90)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+class Api(httpx.Client):
+    """A client whose relative paths are one sensor's routes."""
+
+    def __init__(self, url, sensor):
+        super().__init__(
+            base_url=f"{url}/v1/sensors/{sensor}", timeout=60, trust_env=False, verify=NO_TLS
+        )
+        self.url = url
+
+    def read(self, route, **query):
+        response = self.get(route, params=query)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def status(self):
+        return self.read(str(self.base_url).rstrip("/"))["status"]
+
+    def push(self, samples):
+        """`samples` maps seconds to values."""
+        body = [{"time": at(second), "values": values} for second, values in samples.items()]
+        return self.post("samples", json=body)
+
+    def lab(self, second, value, **more):
+        return self.post("lab-results", json=lab_body(second, value, **more))
+
+
+def lab_body(second, value, **more):
+    return {"measurement": "lab", "value": value, "sampled_at": at(second)} | more
+
+
+def codes(estimate):
+    return {(reason["code"], reason["signal"]) for reason in estimate["reasons"]}
+
+
+class Services(ExitStack):
+    """Starts services on one journal, and stops whatever is left at the end."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.folder = folder
+        self.store = folder / "journal.db"
+        self._running = self.enter_context(ExitStack())
+        self._commands = 0
+
+    def start(self, *sensors):
+        """In a thread, in place of the one before. Returns a client for the first sensor."""
+        self.stop()
+        configs = load_sensors([write(self.folder, sensor) for sensor in sensors])
+        compile_estimators(configs)
+        database = self._running.enter_context(closing(Database(str(self.store))))
+        listener = self._running.enter_context(listen("127.0.0.1", 0, no_auth=False))
+
+        @asynccontextmanager
+        async def running():
+            async with Service(configs, database) as service, serving(service, listener):
+                yield service
+
+        self.service, _ = self._running.enter_context(in_thread(running()))
+        return self.client(url_of(listener), sensors[0]["name"])
+
+    def stop(self):
+        self._running.close()
+
+    def client(self, url, sensor):
+        return self.enter_context(Api(url, sensor))
+
+    def command(self, *arguments):
+        self._commands += 1
+        command = Command(self.folder / f"command{self._commands}.log", *arguments)
+        self.callback(command.kill)
+        return command
+
+    def process(self, *sensors, port=0):
+        """As a process. Returns it, and its address."""
+        paths = [write(self.folder, sensor) for sensor in sensors]
+        command = self.command("run", *paths, "--port", port, "--store", self.store)
+        return command, command.await_output(r"at (http://\S+)")[1]

@@ -1,0 +1,50 @@
+import math
+
+import pytest
+from asyncua import ua
+from asyncua.ua.ua_binary import struct_to_binary
+
+from softsense.opcua.values import bare, reading_of, variant_of
+
+
+@pytest.mark.parametrize(
+    ("raw", "status", "value", "problem"),
+    [
+        (1.5, "GoodLocalOverride", 1.5, None),
+        (1.5, None, 1.5, None),
+        (True, "Good", 1, None),
+        (-7, "Good", -7, None),
+        (" 2.5e1 ", "Good", 25, None),
+        (1.5, "UncertainLastUsableValue", 1.5, "UncertainLastUsableValue"),
+        (1.5, "BadSensorFailure", math.nan, "BadSensorFailure"),
+        *(
+            (raw, "Good", math.nan, "its value is not a finite number")
+            for raw in (math.inf, math.nan, "open", "1_0", None, [1.0, 2.0], b"1")
+        ),
+    ],
+)
+def test_value_is_judged_by_its_severity_and_its_kind(raw, status, value, problem):
+    reading = reading_of(ua.DataValue(ua.Variant(raw), status and ua.StatusCode(status)))
+    assert (reading.value, reading.problem) == (pytest.approx(value, nan_ok=True), problem)
+
+
+@pytest.mark.parametrize(
+    ("kind", "last"), [("Boolean", 1), ("Byte", 255), ("Int16", 32767), ("Float", 2**24 - 1)]
+)
+def test_heartbeat_wraps_within_its_type(kind, last):
+    counts = [variant_of(n, ua.VariantType[kind], wraps=True).Value for n in (last, last + 1)]
+    assert counts == [last, 0]
+
+
+@pytest.mark.parametrize(
+    ("value", "kind"),
+    [(math.nan, "Double"), (1e39, "Float"), (-1, "UInt16"), (192, "SByte"), (1, "DateTime")],
+)
+def test_value_that_a_node_cannot_hold_is_refused(value, kind):
+    with pytest.raises(ValueError, match=f"{kind}|finite"):
+        variant_of(value, ua.VariantType[kind])
+
+
+def test_written_value_has_no_status_or_timestamp_on_the_wire():
+    mask, kind = struct_to_binary(bare(variant_of(1, ua.VariantType.Float)))[:2]
+    assert (mask, kind) == (0b1, 10)

@@ -1,0 +1,137 @@
+import sqlite3
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from kit.sensors import at, driven, walk
+from kit.services import codes
+
+CONSTANT = [{"name": "x", "initial_std": 1}]  # seen n times, its mean is sum / (n + 1)
+
+
+def sql(services, statement):
+    with closing(sqlite3.connect(services.store)) as connection, connection:
+        return connection.execute(statement).fetchall()
+
+
+def long_history(services, **estimator):
+    sensor = walk(states=CONSTANT, estimator={"window": 100} | estimator)
+    api = services.start(sensor)
+    for first in range(0, 3000, 500):
+        api.push({k: {"y": 1} for k in range(first, first + 500)}).raise_for_status()
+        api.lab(first + 450, 100).raise_for_status()
+    return sensor, api
+
+
+def test_restart_from_a_checkpoint_gives_the_bits_of_an_unbroken_run(services):
+    rng = np.random.default_rng(0)
+    model = {"type": "discrete", "A": [[0.9999]], "B": [[0.1]], "C": [[1], [1]]}
+    states = [{"name": "x", "initial_std": 1, "process_std": 0.001}]
+    sensor = driven({"max_hold": "1d"}, model=model, states=states, estimator={"window": 300})
+    batches = [
+        {k: {"u": rng.normal() if k < 1500 else None, "y": rng.normal()} for k in range(a, a + 700)}
+        for a in (0, 700, 1400, 9000, 9700, 10400)
+    ]
+
+    def run(name, restarts):
+        api = services.start(sensor | {"name": name})
+        for batch in batches:
+            api.push(batch).raise_for_status()
+            api.lab(max(batch) + 50, 3).raise_for_status()
+            if restarts:
+                api = services.start(sensor | {"name": name})
+            api.lab(max(batch) - 299, 2).raise_for_status()
+        return {key: api.read("state")[key] for key in ("x", "P", "u", "sample", "reasons")}
+
+    assert run("broken", True) == run("unbroken", False)
+    assert sql(services, "select count(*) from checkpoints")[0][0] > 2
+
+
+def test_edit_that_leaves_the_model_alone_reruns_nothing_old(services):
+    sensor, api = long_history(services)
+    before = api.read("state")
+    services.stop()
+    sql(services, f"update samples set readings = x'' where time < {1709251200 + 900}000000")
+    after = services.start(sensor | {"description": "new words"}).read("state")
+    assert (after["x"], after["model_id"], after["cause"]) == (
+        before["x"], before["model_id"], "reload"
+    )  # fmt: skip
+
+
+def test_changed_model_reruns_all_history_and_keeps_what_was_published(services):
+    sensor, api = long_history(services)
+    before, published = api.read("state"), api.read("history")
+    measurements = [{"name": "lab", "std": 0.5, "lab": True}, {"name": "y", "std": 1}]
+    api = services.start(sensor | {"measurements": measurements})
+    assert api.read("state")["x"][0] == pytest.approx((3000 + 6 * 400) / (3001 + 6 * 4))
+    assert api.read("state")["model_id"] != before["model_id"]
+    assert api.read("history") == published
+
+
+def test_damaged_checkpoint_costs_only_time(services):
+    sensor, _ = long_history(services)
+    services.stop()
+    sql(services, "update checkpoints set arrays = substr(arrays, 1, 100)")
+    assert services.start(sensor).read("state")["x"][0] == pytest.approx(3600 / 3007)
+
+
+def test_longer_window_reaches_behind_old_checkpoints(services):
+    sensor, api = long_history(services)
+    assert api.lab(5, 50).json()["status"] == "too_old"
+    api = services.start(sensor | {"estimator": {"window": "1h"}})
+    assert api.lab(6, 1000).json()["status"] == "applied"
+    assert services.start(sensor).read("state")["x"][0] == pytest.approx(4600 / 3008)
+
+
+def test_signals_keep_their_history_by_name(services):
+    api = services.start(driven(states=CONSTANT))
+    api.push({0: {"u": 0, "y": 3}, 1: {"u": 0, "y": 6}})
+    api.lab(0, 100, id="a")
+    measurements = [{"name": "new", "std": 1}, {"name": "y", "std": 1}]
+    api = services.start(walk(states=CONSTANT, measurements=measurements))
+    assert api.read("state")["x"][0] == pytest.approx(3)
+    assert api.read("history")["signals"]["new"]["value"] == [None, None]
+    assert api.read("lab-results/a")["status"] == "unused"
+
+
+@pytest.mark.parametrize(
+    ("sample_time", "taken", "latest"),
+    [("10s", [0, 10, 20], 20), ("5s", [0, 4, 10, 14, 20, 24], 25), ("1s", range(0, 25, 2), 24)],
+)
+def test_new_sample_time_puts_history_on_the_new_grid(services, sample_time, taken, latest):
+    api = services.start(walk(states=CONSTANT, sample_time="2s"))
+    api.push({k: {"y": k} for k in range(0, 25, 2)})
+    api.lab(12, 100)
+    changed = walk(states=CONSTANT, sample_time=sample_time)
+    api = services.start(changed)
+    state = api.read("state")
+    assert state["time"] == at(latest)
+    assert state["x"][0] == pytest.approx((sum(taken) + 100) / (len(taken) + 2))
+    api.push({60: {"y": 1}}).raise_for_status()
+    unbroken = api.read("state")["x"]
+    assert services.start(changed).read("state")["x"] == unbroken
+
+
+def test_result_that_waits_for_the_first_sample_survives(services):
+    assert services.start(walk()).lab(0, 4).json()["estimate"] is None
+    api = services.start(walk())
+    assert api.push({0: {}}).json()["signals"]["x"]["value"] == 2
+
+
+def test_restart_does_not_make_an_old_estimate_fresh(services):
+    sensor = walk(estimator={"stale_after": "200ms"})
+    services.start(sensor).push({0: {"y": 1}})
+    services.stop()
+    time.sleep(0.25)
+    estimate = services.start(sensor).read("estimate")
+    assert (estimate["quality"], codes(estimate)) == ("bad", {("stale", None)})
+
+
+def test_sequence_does_not_repeat_after_outrunning_its_first_reserve(services):
+    api = services.start(walk())
+    api.push({0: {}})
+    services.service.sensors["walk"].feed.sequence += 5_000_000
+    last = api.push({1: {}}).json()["sequence"]
+    assert services.start(walk()).read("estimate")["sequence"] > last

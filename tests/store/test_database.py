@@ -1,0 +1,93 @@
+import sqlite3
+from concurrent.futures import wait
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from kit.sensors import at, driven, walk, write
+from softsense.config.errors import InputError
+from softsense.store.database import Database, StoreError
+from softsense.store.schema import sensors
+from softsense.store.writer import Write, Writer
+
+
+def execute(path, script):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript(script)
+
+
+def test_second_service_on_one_file_is_refused_by_any_name(services, tmp_path):
+    api = services.start(walk())
+    (tmp_path / "link.db").symlink_to(services.store)
+    second = services.command("run", write(tmp_path, walk()), "--port", 0, "--store", "link.db")
+    assert second.process.wait() == 1
+    assert "journal.db: is in use by another softsense service" in second.output
+    assert api.push({0: {}}).status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        ("create table orders (id)", "some other program's database"),
+        ("create table softsense_format as select 99 as version", "has journal format 99"),
+        (None, "file is not a database"),
+    ],
+)
+def test_file_that_is_not_our_journal_is_named_and_left_alone(tmp_path, script, message):
+    path = tmp_path / "other.db"
+    execute(path, script) if script else path.write_text("time,y\n" * 100)
+    before = path.read_bytes()
+    for _ in range(2):  # the first try let go of the lock
+        with pytest.raises(InputError, match=message):
+            Database(str(path))
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("location", "message"),
+    [("{}", "is a folder"), ("{}/no/a.db", "does not exist"), ("mysql://a:b@c", "SQLite file")],
+)
+def test_unfit_location_is_named(tmp_path, location, message):
+    with pytest.raises(InputError, match=message):
+        Database(location.format(tmp_path))
+
+
+def test_each_commit_is_synced_to_disk(tmp_path):
+    with closing(Database(f"sqlite:///{tmp_path}/a?b.db")) as database, database.transaction() as c:
+        assert c.exec_driver_sql("pragma journal_mode").scalar() == "wal"
+        assert c.exec_driver_sql("pragma synchronous").scalar() == 2
+    assert (tmp_path / "a?b.db").exists()
+
+
+def test_one_bad_job_is_undone_whole_and_spares_those_beside_it(tmp_path):
+    def add(*names):
+        return [Write(sensors.insert(), [{"name": name, "sequence_limit": 0}]) for name in names]
+
+    with closing(Database(str(tmp_path / "a.db"))) as database, closing(Writer(database)) as writer:
+        with database.transaction():  # holds the writer up, so that the jobs share a transaction
+            jobs = [writer.submit(add(*names)) for names in ("a", "b", "cb", "d")]
+        wait(jobs)
+        assert [isinstance(job.exception(), StoreError) for job in jobs] == [0, 0, 1, 0]
+        with database.read() as connection:
+            assert sorted(row.name for row in connection.execute(sensors.select())) == [
+                "a",
+                "b",
+                "d",
+            ]
+
+
+def test_journal_of_format_1_opens_whole(services):
+    """Made from u = 0 and y = 3, 6 at 0 s and 1 s; y = 9 at 2000 s; and the lab results below."""
+    execute(services.store, (Path(__file__).parent / "format_1.sql").read_text())
+    api = services.start(driven(states=[{"name": "x", "initial_std": 1}], estimator={"window": 5}))
+    state = api.read("state")
+    assert (state["sample"], state["x"][0]) == (2000, pytest.approx((3 + 6 + 9 + 12) / 5))
+    history = api.read("history", **{"from": at(0)})
+    assert history["signals"]["x"]["value"] == pytest.approx([3 / 2, 9 / 3, 30 / 5])
+    assert {r["id"]: (r["status"], len(r["changes"])) for r in api.read("lab-results")} == {
+        "corrected": ("applied", 2),
+        "withdrawn": ("withdrawn", 2),
+        "late": ("too_old", 1),
+        "early": ("pending", 1),
+    }
