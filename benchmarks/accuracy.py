@@ -1,0 +1,19 @@
+"""The reactor's figures in docs/results.md."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT / "tests"))
+
+from kit.reactor import compare, record  # noqa: E402
+from softsense.config.loader import load_sensor  # noqa: E402
+
+config = load_sensor(ROOT / "plant_configs" / "reactor.yaml")
+with tempfile.TemporaryDirectory() as folder:
+    runs = [compare(config, Path(folder), *record(seed, 3600)) for seed in range(100, 120)]
+for name in runs[0]:
+    print(f"{name:25} {np.mean([run[name] for run in runs]):.4f}")
