@@ -11,17 +11,21 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 
-def dense_oracle(model, x0, P0, u, y, lab=()):
-    """The last sample's beliefs. `lab` holds (sample, measurement, value, variance)."""
-    m, count = model, len(y)
-    n, q, p = len(x0), len(m.Q), len(m.C)
-    noise = np.block([[m.Q, m.S], [m.S.T, m.R]])
-    joint = block_diag(P0, *[noise] * count)
+def dense_oracle(model, x0, P0, u, y, lab=(), drive=None):
+    """The last sample's beliefs; and by `state(k)` and `noise(k)`, any sample's given all readings.
+
+    `model` may be a list, one for each sample. `lab` holds (sample, measurement, value, variance).
+    `drive` has the inputs that act until the next sample, where those are not `u`.
+    """
+    models = model if isinstance(model, list) else [model] * len(y)
+    drive = u if drive is None else drive
+    n, q, p = len(x0), len(models[0].Q), len(models[0].C)
+    joint = block_diag(P0, *(np.block([[m.Q, m.S], [m.S.T, m.R]]) for m in models))
     pick = np.eye(len(joint))
 
     means, maps = [np.array(x0, dtype=float)], [pick[:n]]
     rows, errors, variances = [], [], []
-    for k in range(count):
+    for k, m in enumerate(models):
         at = n + k * (q + p)
         w, v = pick[at : at + q], pick[at + q : at + q + p]
         expected = m.C @ means[k] + m.D @ u[k] + m.f
@@ -33,7 +37,7 @@ def dense_oracle(model, x0, P0, u, y, lab=()):
             rows.append(m.C[i] @ maps[k])
             errors.append(value - expected[i])
             variances.append(variance)
-        means.append(m.A @ means[k] + m.B @ u[k] + m.d)
+        means.append(m.A @ means[k] + m.B @ drive[k] + m.d)
         maps.append(m.A @ maps[k] + m.G @ w)
 
     seen = np.array(rows).reshape(len(rows), len(joint))
@@ -52,6 +56,8 @@ def dense_oracle(model, x0, P0, u, y, lab=()):
         x_next=x_next,
         P_next=P_next,
         w=given_readings(np.zeros(q), w)[0],
+        state=lambda k: given_readings(means[k], maps[k]),
+        noise=lambda k: given_readings(np.zeros(q), pick[n + k * (q + p) :][:q]),
         log_likelihood=lambda: multivariate_normal(cov=spread).logpdf(errors),
     )
 
@@ -102,3 +108,11 @@ def random_model(rng, *, labs=0, n=None):
         rng.normal(size=n),
         start @ start.T,
     )
+
+
+def random_data(rng, model, count):
+    """Inputs, and readings of which some are missing."""
+    y = rng.normal(size=(count, len(model.C))) * 3
+    y[rng.random(y.shape) < 0.3] = np.nan
+    y[0, 0] = 1.0
+    return rng.normal(size=(count, model.B.shape[1])), y

@@ -1,16 +1,93 @@
 """State estimation on plain arrays. The names exported here are public; submodules are not."""
 
+from softsense.estimation.analysis import (
+    Controllability,
+    Observability,
+    Stability,
+    controllability,
+    controllability_gramian,
+    observability,
+    observability_gramian,
+    stability,
+    time_constants,
+)
 from softsense.estimation.continuous import discretize
+from softsense.estimation.disturbances import (
+    DisturbanceColumns,
+    OffsetFree,
+    add_disturbances,
+    auto_disturbances,
+    offset_free,
+)
 from softsense.estimation.errors import EstimationError, ModelError
-from softsense.estimation.kalman import FilterResult, kalman_filter
+from softsense.estimation.filtering import (
+    FilterResult,
+    SmootherResult,
+    kalman_filter,
+    observe,
+    smooth,
+)
+from softsense.estimation.innovations import Consistency, consistency
+from softsense.estimation.kalman_bucy import (
+    ContinuousGain,
+    ContinuousResult,
+    continuous_filter,
+    continuous_gain,
+)
+from softsense.estimation.lqg import Regulator, lqg_eigenvalues, regulator_gain
 from softsense.estimation.model import Belief, LinearModel
+from softsense.estimation.observers import butterworth_poles, movable_modes, observer_gain
+from softsense.estimation.prediction import Covariances, Trajectory, forecast, open_loop_covariances
+from softsense.estimation.starting import start_at_steady_state, start_from_measurements
+from softsense.estimation.stationary import StationaryGain, stationary_gain
+from softsense.estimation.transfer import Realization, TransferFunction, realize
 
 __all__ = [
     "Belief",
+    "Consistency",
+    "ContinuousGain",
+    "ContinuousResult",
+    "Controllability",
+    "Covariances",
+    "DisturbanceColumns",
     "EstimationError",
     "FilterResult",
     "LinearModel",
     "ModelError",
+    "Observability",
+    "OffsetFree",
+    "Realization",
+    "Regulator",
+    "SmootherResult",
+    "Stability",
+    "StationaryGain",
+    "Trajectory",
+    "TransferFunction",
+    "add_disturbances",
+    "auto_disturbances",
+    "butterworth_poles",
+    "consistency",
+    "continuous_filter",
+    "continuous_gain",
+    "controllability",
+    "controllability_gramian",
     "discretize",
+    "forecast",
     "kalman_filter",
+    "lqg_eigenvalues",
+    "movable_modes",
+    "observability",
+    "observability_gramian",
+    "observe",
+    "observer_gain",
+    "offset_free",
+    "open_loop_covariances",
+    "realize",
+    "regulator_gain",
+    "smooth",
+    "stability",
+    "start_at_steady_state",
+    "start_from_measurements",
+    "stationary_gain",
+    "time_constants",
 ]

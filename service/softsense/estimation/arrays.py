@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.csgraph import connected_components
 
 from softsense.estimation.errors import ModelError
 
@@ -11,6 +12,9 @@ Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
+Complexes: TypeAlias = NDArray[np.complex128]
+
+EPS = float(np.finfo(np.float64).eps)
 
 # Covariances are judged as correlations, so that no verdict depends on units.
 _ASYMMETRY = 1e-9
@@ -91,6 +95,24 @@ def is_semidefinite(matrix: Matrix) -> bool:
 def symmetric(matrix: Matrix) -> Matrix:
     """The symmetric part of a matrix."""
     return matrix / 2 + matrix.T / 2
+
+
+def root_of(matrix: Matrix) -> Matrix:
+    """A square L with L L' = `matrix`, a covariance that may be singular."""
+    std = np.sqrt(np.maximum(np.diag(matrix), 0.0))
+    root = np.diag(std)
+    live = np.flatnonzero(std)
+    correlation = matrix[np.ix_(live, live)] / std[live] / std[live, None]
+    # Group by group, so that rounding links no noises that are independent.
+    count, groups = connected_components(correlation != 0, directed=False)
+    for group in range(count if count < len(live) else 0):
+        inside = groups == group
+        sizes, vectors = np.linalg.eigh(correlation[np.ix_(inside, inside)])
+        sizes = np.where(sizes > len(sizes) * EPS * sizes[-1], sizes, 0.0)
+        root[np.ix_(live[inside], live[inside])] = (
+            std[live[inside], None] * vectors * np.sqrt(sizes)
+        )
+    return root
 
 
 def _least_eigenvalue(matrix: Matrix) -> float:

@@ -5,8 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm, matrix_balance
+from scipy.sparse.csgraph import shortest_path
 
 from softsense.estimation.arrays import (
+    Flags,
     Matrix,
     checked,
     checked_or_zero,
@@ -63,7 +65,7 @@ def discretize(
         raise ModelError("R", "or N must be given, and not both.")
 
     with np.errstate(all="ignore"):
-        transition, integral = _hold(A, sample_time)
+        transition, integral = hold(A, sample_time)
         if W is not None and Q is None:
             if S is not None:
                 raise ModelError("S", "cannot go with the intensity W. Give Q in place of W.")
@@ -80,9 +82,11 @@ def discretize(
         )  # fmt: skip
 
 
-def _hold(A: Matrix, T: float) -> tuple[Matrix, Matrix]:
+def hold(A: Matrix, T: float) -> tuple[Matrix, Matrix]:
     """exp(A T), and the integral of exp(A t) over the sample."""
     n = len(A)
+    if not n:
+        return A, A
     block = np.zeros((2 * n, 2 * n))
     block[:n, n:] = np.eye(n)
     balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
@@ -90,7 +94,13 @@ def _hold(A: Matrix, T: float) -> tuple[Matrix, Matrix]:
     top = expm(block)[:n] * scale[:, None] / np.tile(scale, 2)
     if not np.isfinite(top).all():
         raise ModelError("A", "overflows within one sample. Check its signs and its time unit.")
+    top[~np.tile(_reaches(A), 2)] = 0  # rounding must not link states that the model does not
     return top[:, :n], top[:, n:] * T
+
+
+def _reaches(A: Matrix) -> Flags:
+    """Whether state j acts on state i, through any others."""
+    return np.isfinite(shortest_path(A != 0, unweighted=True))
 
 
 def _integrate_noise(A: Matrix, W: Matrix, T: float) -> Matrix:
@@ -101,6 +111,7 @@ def _integrate_noise(A: Matrix, W: Matrix, T: float) -> Matrix:
     """
     n = len(A)
     balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    linked = _reaches(A) @ (W != 0) @ _reaches(A).T
     W = W / np.outer(scale, scale)
     size = np.abs(W).max(initial=0.0) or 1.0
     doublings = max(0, math.frexp(float(np.linalg.norm(balanced, 1)) * T)[1] + 1)
@@ -111,4 +122,4 @@ def _integrate_noise(A: Matrix, W: Matrix, T: float) -> Matrix:
     for _ in range(doublings):
         Q = transition @ Q @ transition.T + Q
         transition = transition @ transition
-    return symmetric(Q * (size * step) * np.outer(scale, scale))
+    return symmetric(Q * linked * (size * step) * np.outer(scale, scale))

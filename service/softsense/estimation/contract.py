@@ -5,14 +5,16 @@ between calls and changes no argument, and its result does not depend on how a r
 blocks. So a rerun from any checkpoint gives the same bits as the first run.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
 from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.model import Belief
+
+Form: TypeAlias = Literal["measurement_update", "predictive"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +45,7 @@ class Block:
     u: Matrix  # (samples, inputs), all known
     y: Matrix  # (samples, measurements), NaN where missing
     lab: LabValues = NO_LAB
+    drive: Matrix | None = None  # the inputs that act until the next sample, if they are not `u`
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +57,7 @@ class Pass:
 
     values: Matrix  # (reported samples, signals): states, then measurements, then outputs
     stds: Matrix
+    innovations: Matrix  # (reported samples, measurements), each over its standard deviation
     failed: Flags  # (samples,)
     log_likelihood: float
     filtered: Belief  # x(k|k) at the last sample
@@ -62,11 +66,24 @@ class Pass:
 
 
 class Estimator(Protocol):
-    def start(self) -> Checkpoint:
-        """The checkpoint before the first sample."""
+    warm_up: int  # for so many samples after a start, its covariance is too small
 
-    def advance(self, checkpoint: Checkpoint, block: Block, *, report_all: bool) -> Pass:
-        """Run over `block`, and report the signals at every sample or at the last alone."""
+    def start(self, belief: Belief | None = None) -> Checkpoint:
+        """The checkpoint before the first sample; by default, at the initial belief."""
+
+    def advance(
+        self, checkpoint: Checkpoint, block: Block, *, report_all: bool, ahead: bool = False
+    ) -> Pass:
+        """Run over `block`, and report the signals at every sample or at the last alone.
+
+        They are at (k|k); or, if `ahead`, at (k+1|k) with the inputs `u` held.
+        """
+
+    def smooth(self, checkpoint: Checkpoint, blocks: Sequence[Block]) -> tuple[Matrix, Matrix]:
+        """The signals and their deviations at every sample, given all of them.
+
+        Raises `ModelError` if this estimator cannot.
+        """
 
     def coast(self, checkpoint: Checkpoint, u: Vector, samples: int) -> Checkpoint | None:
         """Cross any number of samples with no measurements, cheaply. None if that fails."""

@@ -1,7 +1,8 @@
 """The linear model, and a belief about its state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -143,3 +144,22 @@ class LinearModel:
             R=R,
             S=S,
         )
+
+
+Models: TypeAlias = LinearModel | Sequence[LinearModel]
+
+
+def models_for(
+    model: Models, count: int, belief: Belief, u: ArrayLike | None
+) -> tuple[Sequence[LinearModel], Matrix]:
+    """A model and a row of inputs for each of `count` samples, all checked to fit `belief`."""
+    models = [model] * count if isinstance(model, LinearModel) else list(model)
+    if len(models) != count or not all(isinstance(each, LinearModel) for each in models):
+        raise ModelError(
+            "model", f"must be a LinearModel, or a list of {count}: one for each sample."
+        )
+    if len({(m.B.shape, m.S.shape, m.H.shape) for m in dict.fromkeys(models)}) > 1:
+        raise ModelError("model", "changes its sizes. Mark a reading that is absent with NaN.")
+    n, m = models[0].B.shape
+    checked("prior.x", belief.x, (n,))
+    return models, checked("u", np.zeros((count, 0)) if u is None else u, (count, m))
