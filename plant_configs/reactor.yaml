@@ -1,6 +1,6 @@
 # A cooled stirred tank, A -> B. `softsense simulate reactor` is the plant for this file.
+# The sensor is named after the file, so a copy under another name has a history of its own.
 version: 1
-name: reactor
 description: Outlet concentration from temperature, corrected by the lab
 sample_time: 1s
 

@@ -28,6 +28,7 @@ class LabSample:
 @dataclass(frozen=True)
 class Step:
     readings: Mapping[Node, float]  # NaN is served with a Bad status
+    truth: Mapping[str, float]  # by the sensor's signal names
     lab_samples: Sequence[LabSample] = ()
 
 
@@ -37,12 +38,26 @@ class Plant(Protocol):
         """Seconds on the wall clock from one step to the next."""
 
     @property
-    def read_only(self) -> Sequence[Node]:
+    def readable(self) -> Sequence[Node]:
         """The tags that it gives readings for."""
 
     @property
-    def writable(self) -> Mapping[Node, str]:
-        """The tags that clients may write, each with the name of its OPC UA type."""
+    def controls(self) -> Sequence[Node]:
+        """Those of them that a client may set."""
 
-    def step(self) -> Step:
-        """Give the present instant, and move on to the next."""
+    @property
+    def writable(self) -> Mapping[Node, str]:
+        """The tags that take a sensor's results, each with the name of its OPC UA type."""
+
+    def step(self, settings: Mapping[Node, float]) -> Step:
+        """Go on to the next instant, given the controls that clients have set since the last."""
+
+
+def result_tags(estimate: str, sensor: str) -> dict[Node, str]:
+    """The tags that an example's sensor writes, in types that a DCS would use."""
+    return {
+        Node(f"{estimate}.EST"): "Float",
+        Node(f"{estimate}.STD"): "Float",
+        Node(f"{sensor}.Quality"): "Int16",
+        Node(f"{sensor}.Heartbeat"): "UInt16",
+    }

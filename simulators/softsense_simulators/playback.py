@@ -12,10 +12,11 @@ class Playback:
     """After the last row every tag is Bad, so that no client takes old values for live ones."""
 
     period: float
-    read_only: Sequence[Node]
+    readable: Sequence[Node]
     writable: Mapping[Node, str]
     rows: Iterator[tuple[Sequence[float], Sequence[LabSample]]]
+    controls: Sequence[Node] = ()
 
-    def step(self) -> Step:
-        values, lab_samples = next(self.rows, ([math.nan] * len(self.read_only), ()))
-        return Step(dict(zip(self.read_only, values, strict=True)), lab_samples)
+    def step(self, settings: Mapping[Node, float]) -> Step:
+        values, lab_samples = next(self.rows, ([math.nan] * len(self.readable), ()))
+        return Step(dict(zip(self.readable, values, strict=True)), {}, lab_samples)

@@ -2,23 +2,23 @@
 
 import math
 import random
+from collections.abc import Mapping
 
-from softsense_simulators.plant import LabSample, Node, Step
+from softsense_simulators.integration import integrate
+from softsense_simulators.plant import LabSample, Node, Step, result_tags
 
-COOLANT, THERMOCOUPLE, TRUE_CONCENTRATION = Node("FIC101.PV"), Node("TI101.PV"), Node("AI101.TRUE")
+COOLANT, THERMOCOUPLE = Node("FIC101.PV"), Node("TI101.PV")
 
 _FEED_FLOW = 1.0  # m3/min, into 1 m3
 _FEED = 2.0  # kmol/m3
 _THERMOCOUPLE_STD = 0.5  # K
 _STEP = 1 / 60  # min
-_SUBSTEPS = 4
 
 # Chosen for this simulator. The feed and the catalyst wander about their usual values unmeasured,
 # each with a standard deviation and a time constant in minutes. The temperature shows how much
 # reacts, but not whether a better catalyst needs less A for it: only the lab reveals that.
 _FEED_WANDER = 0.03, 3.0
 _CATALYST_WANDER = 0.04, 60.0
-_CATALYST = 1.15  # a fresh charge; the usual activity is 1
 _COOLANT_RANGE = 14.5, 16.0  # m3/min, within which the operator moves it
 _COOLANT_MOVES_EVERY = 25  # steps
 _LAB_STD = 0.002  # kmol/m3
@@ -37,42 +37,40 @@ def derivatives(
 
 
 class Reactor:
-    """One step is a second of plant time, and `speed` of them pass in a real second."""
+    """A step is a second of plant time. `model_error` makes the catalyst that much more active."""
 
-    read_only = (COOLANT, THERMOCOUPLE, TRUE_CONCENTRATION)
+    readable = (COOLANT, THERMOCOUPLE)
+    controls = ()
 
     def __init__(
         self,
         *,
         seed: int | None = None,
         speed: float = 1.0,
+        model_error: float = 0.15,
         lab_interval: float = 20.0,
         lab_delay: float = 15.0,
     ) -> None:
         self.period = 1 / speed
-        self.writable = {
-            Node("AI101.EST"): "Float",
-            Node("AI101.STD"): "Float",
-            Node("SS101.Quality"): "Int16",
-            Node("SS101.Heartbeat"): "UInt16",
-        }
+        self.writable = result_tags("AI101", "SS101")
         self._random = random.Random(seed)
         self._lab_steps, self._lab_delay = max(round(lab_interval), 1), lab_delay / speed
         self._steps = 0
-        self._coolant, self._feed, self._catalyst = 15.0, _FEED, _CATALYST
+        self._usual_catalyst = 1 + model_error
+        self._coolant, self._feed, self._catalyst = 15.0, _FEED, self._usual_catalyst
         self._c, self._T = 0.26457, 393.952
         for _ in range(600):  # come to rest with this catalyst
             self._integrate()
 
-    def step(self) -> Step:
+    def step(self, settings: Mapping[Node, float]) -> Step:
         noise = self._random.gauss
         if self._steps and self._steps % _COOLANT_MOVES_EVERY == 0:
             self._coolant = self._random.uniform(*_COOLANT_RANGE)
         readings = {
             COOLANT: self._coolant,
             THERMOCOUPLE: noise(self._T, _THERMOCOUPLE_STD),
-            TRUE_CONCENTRATION: self._c,
         }
+        truth = {"concentration": self._c, "temperature": self._T}
         lab_samples = []
         if self._steps % self._lab_steps == self._lab_steps // 4:
             lab_samples = [
@@ -80,22 +78,16 @@ class Reactor:
             ]
         self._integrate()
         self._feed = self._wander(self._feed, _FEED, *_FEED_WANDER)
-        self._catalyst = self._wander(self._catalyst, _CATALYST, *_CATALYST_WANDER)
+        self._catalyst = self._wander(self._catalyst, self._usual_catalyst, *_CATALYST_WANDER)
         self._steps += 1
-        return Step(readings, lab_samples)
+        return Step(readings, truth, lab_samples)
 
     def _wander(self, value: float, usual: float, std: float, time_constant: float) -> float:
         kept = math.exp(-_STEP / time_constant)
         return self._random.gauss(usual + kept * (value - usual), std * math.sqrt(1 - kept**2))
 
     def _integrate(self) -> None:
-        """One step, by the classical Runge-Kutta method."""
-        h, held = _STEP / _SUBSTEPS, (self._coolant, self._feed, self._catalyst)
-        for _ in range(_SUBSTEPS):
-            c, T = self._c, self._T
-            k1 = derivatives(c, T, *held)
-            k2 = derivatives(c + h / 2 * k1[0], T + h / 2 * k1[1], *held)
-            k3 = derivatives(c + h / 2 * k2[0], T + h / 2 * k2[1], *held)
-            k4 = derivatives(c + h * k3[0], T + h * k3[1], *held)
-            self._c += h / 6 * (k1[0] + 2 * k2[0] + 2 * k3[0] + k4[0])
-            self._T += h / 6 * (k1[1] + 2 * k2[1] + 2 * k3[1] + k4[1])
+        held = self._coolant, self._feed, self._catalyst
+        self._c, self._T = integrate(
+            lambda x: derivatives(x[0], x[1], *held), [self._c, self._T], _STEP
+        )

@@ -114,3 +114,17 @@ def test_list_is_newest_first_and_paged(api):
     rest = api.get(api.url + first.links["next"]["url"])
     assert [r["sampled_at"] for r in first.json() + rest.json()] == [at(k) for k in (4, 3, 2, 1, 0)]
     assert rest.links == {}
+
+
+def test_corrected_result_that_is_sent_again_counts_once(api):
+    id = api.lab(0, 20).json()["id"]
+    api.put(f"lab-results/{id}", json=lab_body(0, 2))
+    again = api.lab(0, 2)
+    assert (again.status_code, again.json()["id"]) == (200, id)
+    assert belief(api) == pytest.approx((2 / 13, 8 / 13))
+
+
+def test_result_that_would_break_the_computation_is_refused(api):
+    before = api.read("estimate")
+    assert "would break down" in api.lab(0, 50, std=1e-30).json()["detail"]
+    assert (api.read("estimate"), api.read("lab-results")) == (before, [])

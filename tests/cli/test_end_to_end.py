@@ -11,7 +11,7 @@ from asyncua import Client, ua
 from numpy.testing import assert_allclose
 
 from kit.reactor import record
-from kit.sensors import ROOT, read_yaml, write
+from kit.sensors import ROOT, driven, read_yaml, write
 from kit.services import eventually, free_port
 
 REACTOR = ROOT / "plant_configs" / "reactor.yaml"
@@ -53,7 +53,7 @@ def test_reactor_is_estimated_live_and_the_estimate_is_on_its_tag(services):
     api.read("state", after_sample=300, wait=55)
 
     written, std, truth, quality, beat = read_tags(
-        endpoint, "AI101.EST", "AI101.STD", "AI101.TRUE", "SS101.Quality", "SS101.Heartbeat"
+        endpoint, "AI101.EST", "AI101.STD", "concentration.TRUE", "SS101.Quality", "SS101.Heartbeat"
     )
     assert abs(written - truth) < 4 * std < 0.04
     assert (quality, beat > 100) == (192, True)
@@ -86,7 +86,7 @@ def test_demo_shows_a_late_result_landing_and_stops_cleanly(services, tmp_path, 
     (tmp_path / "scratch").mkdir()
     monkeypatch.setenv("TMPDIR", str(tmp_path / "scratch"))
     demo = services.command("demo", "--port", 0, "--speed", 10, "--seed", 1)
-    after = demo.await_output(r"applied, \d+ samples replayed[\s\S]*?:\d\d  (\S+)  (\S+) \+- (\S+)")
+    after = demo.await_output(r"applied, \d+ samples replayed[\s\S]*?:\d\d +(\S+) +(\S+) \+- (\S+)")
     truth, value, band = map(float, after.groups())
     assert abs(value - truth) < band < 0.02
     url = re.search(r"(http://\S+)/docs", demo.output)[1]
@@ -159,3 +159,25 @@ def test_debutanizer_recording_runs_live_over_opc_ua(services, data, debutanizer
     assert_allclose(found[rows], [float(expected[k]["butane"]) for k in rows], atol=1e-12)
     assert [result["status"] for result in api.read("lab-results")] == ["applied"] * 7
     assert np.isclose(found, read_tags(endpoint, "estimate")[0], rtol=0, atol=1e-12).any()
+
+
+@pytest.mark.parametrize("plant", ["tank", "building"])
+def test_other_demos_show_the_truth_near_the_estimate(services, plant):
+    demo = services.command("demo", plant, "--port", 0, "--seed", 1)
+    line = demo.await_output(r"(?:.*good.*\n){8}.*:\d\d +(\S+) +(\S+) \+- (\S+)")
+    truth, value, band = map(float, line.groups())
+    assert abs(value - truth) < 1.5 * band
+    stop(demo)
+
+
+def test_any_sensor_file_can_be_simulated_even_one_that_is_pushed_to(services, tmp_path):
+    sensor = driven(sample_time="50ms")
+    _, url = services.process(sensor)
+    plant = services.command(
+        "simulate", "walk.yaml", "--port", 0, "--service", url, "--model-error", 0.1
+    )
+    plant.await_output("applied")
+    history = services.client(url, "walk").read("history")
+    assert len(history["time"]) > 15
+    assert set(history["quality"]) == {"good"}
+    stop(plant)

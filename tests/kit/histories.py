@@ -27,6 +27,9 @@ class History:
         }
         for signal in named["u"] + named["y"][:-LABS]:
             signal["range"] = [-RANGE, RANGE]
+        self.previous = rng.random(sizes["u"]) < 0.5
+        for signal, previous in zip(named["u"], self.previous, strict=True):
+            signal["hold"] = "previous" if previous else "next"
         for signal in named["y"][-LABS:]:
             signal["lab"] = True
         for signal, initial in zip(named["x"], self.x0, strict=True):
@@ -42,6 +45,7 @@ class History:
             "noise": {"P0": self.P0, "Q": m.Q, "R": m.R, "S": m.S},
             "estimator": {"form": form, "window": self.window, "stale_after": "1h"},
         }
+        self.sensor["estimator"]["numerics"] = str(rng.choice(["standard", "square_root"]))
         u, x, y, z = nominal.values()
         self.model = SimpleNamespace(
             **vars(m)
@@ -78,7 +82,10 @@ class History:
             u.append(held)
             y.append(np.r_[row[len(held) :], [np.nan] * LABS])
         lab = [r.entry for r in self.results.values() if self._status(r) == "applied"]
-        want = dense_oracle(self.model, self.x0, self.P0, u, y, lab)
+        drive = np.where(self.previous, [*u[1:], u[-1]], u)
+        want = dense_oracle(self.model, self.x0, self.P0, u, y, lab, drive)
+        if self.rng.random() < 0.3:
+            self._check_views(api, u, y, lab, drive, want)
 
         state = api.read("state")
         assert (state["sample"], state["time"]) == (self.latest, at(self.latest))
@@ -95,6 +102,34 @@ class History:
         assert estimate["for_time"] == at(self.latest + ahead)
         listed = {result["id"]: result["status"] for result in api.read("lab-results")}
         assert listed == {id: self._status(result) for id, result in self.results.items()}
+
+    def _check_views(self, api, u, y, lab, drive, want):
+        def columns(reply):
+            return np.transpose(
+                [(c["value"], c["std"]) for c in reply["signals"].values()], (2, 1, 0)
+            )
+
+        window = range(max(self.latest - self.window + 1, 0), self.latest + 1)
+        smoothed = api.read("history", view="smoothed")
+        assert smoothed["time"] == [at(k) for k in window]
+        expected = [signals(self.model, *want.state(k), u[k]) for k in window]
+        assert_allclose(columns(smoothed), expected, atol=1e-8)
+
+        k = int(self.rng.choice(window))
+        then = dense_oracle(self.model, self.x0, self.P0, u, y[: k + 1], lab, drive)
+        revised = api.read("history", view="revised", **{"from": at(k), "to": at(k)})
+        assert_allclose(columns(revised), [signals(self.model, then.x, then.P, u[k])], atol=1e-8)
+
+        plan = self.rng.uniform(-RANGE, RANGE, size=(2, len(u[0])))[[0, 1, 1, 1]]
+        inputs = {f"u{i}": plan[:2, i].tolist() for i in range(len(u[0]))}
+        ahead = api.post("forecast", json={"steps": 3, "inputs": inputs}).json()
+        u = [*u, *np.where(self.previous, plan[:-1], plan[1:])]
+        y = y + [np.full(len(y[0]), np.nan)] * 3
+        future = dense_oracle(self.model, self.x0, self.P0, u, y, lab, [*drive[:-1], *plan])
+        steps = range(self.latest + 1, self.latest + 4)
+        assert ahead["time"] == [at(k) for k in steps]
+        expected = [signals(self.model, *future.state(k), u[k]) for k in steps]
+        assert_allclose(columns(ahead), expected, atol=1e-8)
 
     def _push(self, api):
         rng, new = self.rng, {}

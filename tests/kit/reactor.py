@@ -5,7 +5,7 @@ import numpy as np
 from softsense.offline.backtest import run_backtest
 from softsense.offline.recording import read_recording
 from softsense.tables.files import Spelling
-from softsense_simulators.reactor import COOLANT, THERMOCOUPLE, TRUE_CONCENTRATION, Reactor
+from softsense_simulators.reactor import COOLANT, THERMOCOUPLE, Reactor
 
 LAB_DELAY = 15
 
@@ -13,7 +13,7 @@ LAB_DELAY = 15
 def record(seed, count):
     """Columns of coolant flow, temperature and lab values; and the truth."""
     reactor = Reactor(seed=seed, lab_delay=LAB_DELAY)
-    steps = [reactor.step() for _ in range(count)]
+    steps = [reactor.step({}) for _ in range(count)]
     rows = [
         [
             s.readings[COOLANT],
@@ -22,7 +22,7 @@ def record(seed, count):
         ]
         for s in steps
     ]
-    return np.array(rows), np.array([step.readings[TRUE_CONCENTRATION] for step in steps])
+    return np.array(rows), np.array([step.truth["concentration"] for step in steps])
 
 
 def compare(config, folder, rows, truth):

@@ -37,7 +37,7 @@ def driven(input_keys=(), **changes):
 
 
 def read_yaml(path):
-    return YAML(typ="safe").load(Path(path))
+    return {"name": Path(path).stem} | YAML(typ="safe").load(Path(path))
 
 
 def write(folder, sensor):

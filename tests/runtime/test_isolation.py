@@ -13,11 +13,11 @@ def test_replay_that_never_ends_holds_up_no_other_sensor_and_no_reader(services,
     clients = [services.client(api.url, name) for name in slow]
     advance, entered, release = KalmanEstimator.advance, threading.Semaphore(0), threading.Event()
 
-    def stuck(self, checkpoint, block, *, report_all):
+    def stuck(self, checkpoint, block, **options):
         if 666 in block.lab.value:
             entered.release()
             release.wait()
-        return advance(self, checkpoint, block, report_all=report_all)
+        return advance(self, checkpoint, block, **options)
 
     monkeypatch.setattr(KalmanEstimator, "advance", stuck)
     with ThreadPoolExecutor(len(slow)) as pool:

@@ -25,11 +25,15 @@ def long_history(services, **estimator):
     return sensor, api
 
 
-def test_restart_from_a_checkpoint_gives_the_bits_of_an_unbroken_run(services):
+@pytest.mark.parametrize(("hold", "numerics"), [("next", "standard"), ("previous", "square_root")])
+def test_restart_from_a_checkpoint_gives_the_bits_of_an_unbroken_run(services, hold, numerics):
     rng = np.random.default_rng(0)
     model = {"type": "discrete", "A": [[0.9999]], "B": [[0.1]], "C": [[1], [1]]}
     states = [{"name": "x", "initial_std": 1, "process_std": 0.001}]
-    sensor = driven({"max_hold": "1d"}, model=model, states=states, estimator={"window": 300})
+    estimator = {"window": 300, "numerics": numerics, "start": "measurements"}
+    sensor = driven(
+        {"max_hold": "1d", "hold": hold}, model=model, states=states, estimator=estimator
+    )
     batches = [
         {k: {"u": rng.normal() if k < 1500 else None, "y": rng.normal()} for k in range(a, a + 700)}
         for a in (0, 700, 1400, 9000, 9700, 10400)
@@ -135,3 +139,37 @@ def test_sequence_does_not_repeat_after_outrunning_its_first_reserve(services):
     services.service.sensors["walk"].feed.sequence += 5_000_000
     last = api.push({1: {}}).json()["sequence"]
     assert services.start(walk()).read("estimate")["sequence"] > last
+
+
+def test_history_without_one_of_the_inputs_teaches_no_false_bias(services, caplog):
+    """y = x + u, and x is 0. With the renamed input at nominal, the lab would say that x is 5."""
+    model = walk()["model"] | {"D": [[1], [1]]}
+    api = services.start(driven(model=model, states=CONSTANT))
+    api.push({k: {"u": 5, "y": 5} for k in range(50)})
+    api.lab(10, 5, id="old")
+    renamed = driven({"name": "flow"}, model=model, states=CONSTANT)
+    api = services.start(renamed)
+    assert api.get("state").status_code == 503
+    assert "lacks one of the inputs" in caplog.text
+    assert api.push({49: {"flow": 5}}).status_code == 409
+    api.push({k: {"flow": 5, "y": 5} for k in range(60, 63)})
+    for restarted in (api.read("state"), (api := services.start(renamed)).read("state")):
+        assert (restarted["sample"], restarted["x"], restarted["P"]) == (62, [0], [[0.25]])
+    assert api.read("lab-results/old")["status"] == api.lab(55, 9).json()["status"] == "too_old"
+
+
+def test_narrower_range_takes_an_old_typing_error_out(services):
+    sensor, _ = long_history(services)
+    y, lab = sensor["measurements"]
+    api = services.start(sensor | {"measurements": [y, lab | {"range": [0, 10]}]})
+    assert api.read("state")["x"][0] == pytest.approx(3000 / 3001)
+    assert {result["status"] for result in api.read("lab-results")} == {"unused"}
+
+
+def test_checkpoint_keeps_the_count_when_the_first_samples_were_never_stored(services):
+    sensor, api = long_history(services)
+    before = api.read("state")
+    services.stop()
+    sql(services, f"delete from samples where time < {1709251200 + 205}000000")
+    after = services.start(sensor).read("state")
+    assert (after["sample"], after["x"]) == (before["sample"], before["x"])

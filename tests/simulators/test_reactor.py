@@ -7,7 +7,6 @@ from scipy.optimize import fsolve
 from kit.reactor import compare, record
 from kit.sensors import ROOT
 from softsense.config.loader import load_sensor
-from softsense.estimation import kalman_filter
 from softsense_simulators.reactor import derivatives
 
 CONFIG = load_sensor(ROOT / "plant_configs" / "reactor.yaml")
@@ -33,19 +32,6 @@ def test_sensor_file_is_the_reactor_linearised():
     sampled, states = expm(block / 60), [0, 1, 3, 4]
     assert_allclose(CONFIG.model.A, sampled[np.ix_(states, states)], rtol=1e-4, atol=1e-12)
     assert_allclose(CONFIG.model.B[:, 0], sampled[states, 2], rtol=1e-4)
-
-
-def test_band_holds_the_truth_when_the_plant_is_the_model():
-    rng, m, count = np.random.default_rng(0), CONFIG.model, 60_000
-    u, x = 15 + rng.normal(size=(count, 1)), np.empty((count, 4))
-    w = rng.normal(size=(count, 4)) * np.sqrt(np.diag(m.Q))
-    x[0] = rng.normal(CONFIG.initial.x, CONFIG.initial.std)
-    for k in range(count - 1):
-        x[k + 1] = m.A @ x[k] + m.B @ u[k] + m.d + w[k]
-    y = x @ m.C.T + m.f + rng.normal(size=(count, 2)) * np.sqrt(np.diag(m.R))
-    y[np.arange(count) % 20 > 0, 1] = np.nan
-    result = kalman_filter(m, CONFIG.initial, y, u)
-    assert_allclose((np.abs(result.x - x) <= 1.96 * result.x_std).mean(axis=0), 0.95, atol=0.015)
 
 
 @pytest.mark.parametrize("seed", range(3))

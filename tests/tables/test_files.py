@@ -99,6 +99,8 @@ def test_any_common_encoding_reads_as_the_clean_one(read, encoding):
         ("time,u,y\n45352.0,1,1\n45352.0417,1,1", "spreadsheet's day numbers"),
         ("time,u,y\n1709251200000,1,1", "not a time in seconds"),
         ("Time (min),u,y\n0,1,1", "neither dates nor plain seconds"),
+        ("time,u,y\nmin,kg,K\n0,1,1", "is in min"),
+        ("u,y\n1,1\n,\n1,1", ":3: is an empty row"),
         (HEADER, "no rows"),
         ("", "no header"),
         ("PK\x03\x04\x00\x00 and so on, for a workbook", "not a text file"),
@@ -118,6 +120,11 @@ def test_options_settle_what_is_ambiguous(read):
 def test_numeric_time_is_seconds_and_no_time_is_consecutive_samples(read):
     assert read("Time,u,y\n0.5,1,1\n7,1,1").times.tolist() == [500_000, 7_000_000]
     assert read("u,y\n1,1\n1,1").times.tolist() == [0, 3600 * 10**6]
+
+
+def test_temperature_called_t_is_not_taken_for_the_time(read):
+    assert read("T,time,u,y\n300,0,1,1\n301,5,1,1").times.tolist() == [0, 5 * 10**6]
+    assert read("T,u,y\n300,1,1\n299,1,1").times.tolist() == [0, 3600 * 10**6]
 
 
 def test_lab_file_gives_this_sensors_results(read):

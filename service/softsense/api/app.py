@@ -3,7 +3,7 @@
 from fastapi import APIRouter, FastAPI
 
 from softsense import __version__
-from softsense.api import estimates, history, lab_results, problems, sensors
+from softsense.api import control, estimates, history, lab_results, problems, sensors
 from softsense.api.guards import BodyGuard
 from softsense.api.requests import TheService
 from softsense.runtime.refusals import UnavailableError
@@ -38,6 +38,13 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     app.add_middleware(BodyGuard)
     problems.install(app)
-    for router in (sensors.router, estimates.router, lab_results.router, history.router, _probes):
+    for router in (
+        sensors.router,
+        estimates.router,
+        lab_results.router,
+        history.router,
+        control.router,
+        _probes,
+    ):
         app.include_router(router)
     return app

@@ -4,12 +4,11 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Query, Response
 
-from softsense.api.replies import EstimateReply, StateReply, reply
+from softsense.api.replies import EstimateReply, StateReply, no_estimate, reply
 from softsense.api.requests import EstimateQuery, Plain, SamplesBody, StateQuery, TheSensor
 from softsense.runtime.feed import Publication
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.pushing import push_samples
-from softsense.runtime.refusals import UnavailableError
 
 router = APIRouter(prefix="/v1/sensors/{name}", tags=["estimates"])
 _NONE_CAME: dict[int | str, dict[str, Any]] = {204: {"description": "No newer one came in time"}}
@@ -35,7 +34,7 @@ async def post_samples(live: TheSensor, body: Annotated[SamplesBody, Body()], _:
     samples = body if isinstance(body, list) else [body]
     publication = await push_samples(live, [(sample.time, sample.values) for sample in samples])
     if publication is None:
-        raise _no_estimate(live)
+        raise no_estimate(live)
     return reply(EstimateReply.of(live.config, publication))
 
 
@@ -50,10 +49,5 @@ async def _newer(
     await live.until_loaded()
     publication = await live.feed.wait(wanted, wait)
     if live.feed.latest is None and not wait:
-        raise _no_estimate(live)
+        raise no_estimate(live)
     return publication
-
-
-def _no_estimate(live: LiveSensor) -> UnavailableError:
-    why = " ".join(reason.message for reason in live.feed.reasons)
-    return UnavailableError(f"{live.config.name} has no estimate. {why}")

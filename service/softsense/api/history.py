@@ -7,21 +7,17 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel
 
-from softsense.api.replies import Number, QualityWord, reply
+from softsense.api.replies import Column, QualityWord, columns_of, reply
 from softsense.api.requests import HistoryQuery, TheSensor, TheService, time_of
 from softsense.config.errors import InputError
 from softsense.config.times import format_time
 from softsense.runtime.live import LiveSensor
 from softsense.sensor.quality import Quality
+from softsense.sensor.views import look_back
 from softsense.tables.writing import write_estimates
 
 router = APIRouter(prefix="/v1/sensors/{name}", tags=["history"])
 _LOST_PLUS = re.compile(r"(?<=T)([\d:.]+) (\d\d:?\d\d)$")  # a + in a query is read as a space
-
-
-class Column(BaseModel):
-    value: list[Number]
-    std: list[Number]
 
 
 class HistoryReply(BaseModel):
@@ -35,13 +31,20 @@ class HistoryReply(BaseModel):
 async def get_history(
     service: TheService, live: TheSensor, query: Annotated[HistoryQuery, Query()]
 ) -> Response:
-    """The estimates as they went out at each sample, both ends of the range included."""
+    """Past estimates: as they went out, with today's lab results, or given all that is known."""
     await live.until_loaded()
     return await service.query(lambda: _history(live, query))
 
 
 def _history(live: LiveSensor, query: HistoryQuery) -> Response:
-    rows, for_times = live.journal.samples.published(*_range(live, query), query.max_points)
+    start, end = _range(live, query)
+    if query.view == "published":
+        rows, for_times = live.journal.samples.published(start, end, query.max_points)
+    else:
+        rows = look_back(
+            live.sensor, start, end, query.max_points, smoothed=query.view == "smoothed"
+        )
+        for_times = rows.times
     names = [signal.name for signal in live.config.estimated]
     times = [format_time(time) for time in rows.times.tolist()]
     quality = [Quality(code).word for code in rows.quality.tolist()]
@@ -54,10 +57,7 @@ def _history(live: LiveSensor, query: HistoryQuery) -> Response:
             "time": times,
             "for_time": [format_time(time) for time in for_times.tolist()],
             "quality": quality,
-            "signals": {
-                name: {"value": rows.values[:, at].tolist(), "std": rows.stds[:, at].tolist()}
-                for at, name in enumerate(names)
-            },
+            "signals": columns_of(live.config, rows.values, rows.stds),
         }
     )
 

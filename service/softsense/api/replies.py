@@ -9,7 +9,10 @@ from pydantic_core import to_json
 
 from softsense.config.schema import SensorConfig
 from softsense.config.times import format_time
+from softsense.estimation.arrays import Matrix
 from softsense.runtime.feed import Cause, Publication
+from softsense.runtime.live import LiveSensor
+from softsense.runtime.refusals import UnavailableError
 from softsense.sensor.quality import Quality, Reason
 
 Number = float | None
@@ -24,6 +27,24 @@ def word_of(quality: Quality) -> QualityWord:
     return cast(QualityWord, quality.word)
 
 
+def no_estimate(live: LiveSensor) -> UnavailableError:
+    why = " ".join(reason.message for reason in live.feed.reasons)
+    return UnavailableError(f"{live.config.name} has no estimate. {why}")
+
+
+class Column(BaseModel):
+    value: list[Number]
+    std: list[Number]
+
+
+def columns_of(config: SensorConfig, values: Matrix, stds: Matrix) -> dict[str, Any]:
+    """A `Column` for each signal."""
+    return {
+        signal.name: {"value": values[:, at].tolist(), "std": stds[:, at].tolist()}
+        for at, signal in enumerate(config.estimated)
+    }
+
+
 class ReasonReply(BaseModel):
     code: str
     signal: str | None
@@ -34,17 +55,16 @@ class ReasonReply(BaseModel):
         return [cls(code=r.code, signal=r.signal, message=r.message) for r in reasons]
 
 
-class _Publication(BaseModel):
+class PublicationReply(BaseModel):
     sensor: str
     sequence: int = Field(description="Grows with each publication; may skip, never repeats.")
     sample: int = Field(description="Grid points since the first sample, which is 0.")
     cause: Cause
-    time: str = Field(description="Of the latest sample.")
     quality: QualityWord
     reasons: list[ReasonReply]
 
 
-def _heading(config: SensorConfig, publication: Publication) -> dict[str, Any]:
+def heading_of(config: SensorConfig, publication: Publication) -> dict[str, Any]:
     return {
         "sensor": config.name,
         "sequence": publication.sequence,
@@ -66,7 +86,8 @@ class MeasurementEstimate(SignalEstimate):
     measured: Number = Field(description="The reading or lab result that this sample used.")
 
 
-class EstimateReply(_Publication):
+class EstimateReply(PublicationReply):
+    time: str = Field(description="Of the latest sample.")
     for_time: str = Field(description="The instant described: a sample later in predictive form.")
     signals: dict[str, MeasurementEstimate | SignalEstimate]
 
@@ -84,10 +105,11 @@ class EstimateReply(_Publication):
             for s, value, std in numbers
         }
         for_time = format_time(estimate.time + config.lead)
-        return cls(**_heading(config, publication), for_time=for_time, signals=signals)
+        return cls(**heading_of(config, publication), for_time=for_time, signals=signals)
 
 
-class StateReply(_Publication):
+class StateReply(PublicationReply):
+    time: str = Field(description="Of the latest sample.")
     model_id: str
     names: list[str] = Field(description="Of the states.")
     x: list[Number] = Field(description="At (k|k), like P and w.")
@@ -101,7 +123,7 @@ class StateReply(_Publication):
     def of(cls, config: SensorConfig, publication: Publication) -> Self:
         estimate = publication.estimate
         return cls(
-            **_heading(config, publication),
+            **heading_of(config, publication),
             model_id=config.model_id,
             names=[signal.name for signal in config.states],
             x=estimate.filtered.x.tolist(),

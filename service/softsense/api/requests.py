@@ -15,11 +15,11 @@ LIMIT_SAMPLES = 10_000
 _Text = Annotated[str, Field(max_length=200)]
 
 
-class _Body(BaseModel):
+class StrictBody(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
-class SampleBody(_Body):
+class SampleBody(StrictBody):
     time: _Text = Field(examples=["2026-03-02T10:15:20Z"])
     values: dict[str, float | None] = Field(
         description="By signal name. A reading that is null or left out is missing.",
@@ -34,7 +34,7 @@ SamplesBody = Annotated[
 ]
 
 
-class LabResultBody(_Body):
+class LabResultBody(StrictBody):
     measurement: _Text = Field(examples=["lab_concentration"])
     value: float = Field(examples=[0.27])
     sampled_at: _Text = Field(description="When it was drawn.", examples=["2026-03-02T10:15:20Z"])
@@ -67,7 +67,7 @@ class HistoryQuery(NoQuery):
     to: _Text | None = Field(None, description="Default: the latest sample.")
     max_points: int = Field(10_000, ge=1, le=100_000)
     format: Literal["json", "csv"] = "json"
-    view: Literal["published"] = "published"
+    view: Literal["published", "revised", "smoothed"] = "published"
 
 
 def time_of(text: str, key: str, config: SensorConfig) -> int:

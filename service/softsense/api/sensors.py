@@ -9,7 +9,7 @@ from softsense.api.replies import QualityWord, ReasonReply, reply, word_of
 from softsense.api.requests import Plain, TheSensor, TheService
 from softsense.config.schema import Role
 from softsense.config.times import SECOND, format_time
-from softsense.estimation.kalman import Form
+from softsense.estimation.contract import Form
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.service import Service
 from softsense.sensor.quality import Quality, Reason

@@ -11,6 +11,7 @@ from softsense.config.loader import load_sensor
 from softsense.config.schema import SensorConfig
 from softsense.config.times import SECOND, format_time, parse_time
 from softsense.offline.backtest import run_backtest
+from softsense.offline.diagnosis import warnings_of
 from softsense.offline.recording import Recording, read_recording
 from softsense.offline.scores import Score, score
 from softsense.sensor.estimate import Rows
@@ -41,7 +42,7 @@ def backtest_sensor(
     if out is not None:
         _write(out, config, recording, rows)
 
-    notes = recording.notes + backtest.notes
+    notes = warnings_of(config) + recording.notes + backtest.notes
     quality = {level.word: int((rows.quality == level).sum()) for level in Quality}
     warn(notes)
     if as_json:

@@ -1,39 +1,205 @@
 """`softsense check`."""
 
 import json
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from softsense.cli.process import warn
 from softsense.config.errors import listed
+from softsense.config.findings import direction_words, involved
 from softsense.config.loader import load_sensors
-from softsense.config.schema import SensorConfig
-from softsense.config.times import format_duration
+from softsense.config.schema import SensorConfig, Signal
+from softsense.config.times import DAY, HOUR, MINUTE, SECOND, format_duration
+from softsense.estimation import Observability, time_constants
+from softsense.estimation.arrays import Complexes
+from softsense.offline.diagnosis import Diagnosis, diagnose
+
+_MOST_ROWS = 30
+_MOST_GAINS = 6
 
 
-def check_sensors(paths: list[Path], *, as_json: bool) -> None:
-    configs = load_sensors(paths)
+def check_sensors(paths: list[Path], controlled: str | None, *, as_json: bool) -> bool:
+    """Print the report. Returns whether every model is detectable."""
+    names = None if controlled is None else [name.strip() for name in controlled.split(",")]
+    with np.errstate(all="ignore"):
+        found = [(config, diagnose(config, names)) for config in load_sensors(paths)]
     if as_json:
-        sensors = [
-            {"name": c.name, "states": [s.name for s in c.states], "warnings": c.warnings}
-            for c in configs
-        ]
-        print(json.dumps({"sensors": sensors}))
+        print(json.dumps({"sensors": [_plain(_summary(*each)) for each in found]}))
+        warn(warning for _, diagnosis in found for warning in diagnosis.warnings)
     else:
-        print("\n\n".join(map(_describe, configs)))
+        print("\n\n".join("\n".join(_report(*each)) for each in found))
+    return all(diagnosis.seen.detectable for _, diagnosis in found)
 
 
-def _describe(config: SensorConfig) -> str:
-    source = f"polled from {config.opcua.endpoint}" if config.opcua else "pushed over HTTP"
-    rows = {
-        "samples": f"every {format_duration(config.sample_time)}, {source}",
-        "inputs": listed(s.name for s in config.inputs),
-        "states": listed(s.name for s in config.states),
-        "online": listed(s.name for s in config.measurements if not s.lab),
-        "lab": listed(config.labs),
-        "outputs": listed(s.name for s in config.outputs),
-        "window": f"{format_duration(config.window)} ({config.window_samples:,} samples)",
+def _summary(config: SensorConfig, d: Diagnosis) -> dict[str, Any]:
+    errors = d.gains.eigenvalues
+    return {
+        "name": config.name,
+        "states": [signal.name for signal in config.states],
+        "eigenvalues": d.modes.eigenvalues,
+        "stable": d.modes.stable,
+        "observability_rank": d.seen.rank,
+        "observable": d.seen.observable,
+        "detectable": d.seen.detectable,
+        "controllable": d.reached.controllable,
+        "stabilizable": d.reached.stabilizable,
+        "filter_gain": d.gains.filter_gain,
+        "predictor_gain": d.gains.predictor_gain,
+        "P_predicted": d.gains.P_predicted,
+        "P_filtered": d.gains.P_filtered,
+        "estimator_eigenvalues": errors,
+        "warnings": d.warnings,
+        "estimator_time_constants": (
+            None if errors is None else time_constants(errors, config.sample_time / SECOND)
+        ),
+        "hidden_modes": d.seen.hidden_modes,
+        "hidden_directions": d.seen.hidden_directions,
+        "drifting_states": involved(config.states, d.seen.drifting_directions),
+        "online": {
+            "observability_rank": d.seen_online.rank,
+            "observable": d.seen_online.observable,
+            "detectable": d.seen_online.detectable,
+        },
+        "lab_only_states": d.lab_only,
+        "unit_circle": {
+            "modes": d.modes.boundary_modes,
+            "observable": d.seen.boundary_observable,
+            "controllable": d.reached.boundary_controllable,
+            "reached_by_noise": d.is_stirred,
+        },
+        "observability_gramian": d.gramians and d.gramians[0],
+        "controllability_gramian": d.gramians and d.gramians[1],
+        "offset_free": {
+            "controlled": d.control.controlled,
+            "holds": d.control.conditions.holds,
+            **asdict(d.control.conditions),
+            "advice": d.control.advice,
+        },
     }
-    return "\n".join(
-        [f"{config.name} is valid."]
-        + [f"  {label:8} {text}" for label, text in rows.items() if text]
-        + [f"  warning  {warning}" for warning in config.warnings]
-    )
+
+
+def _plain(value: Any) -> Any:
+    """As JSON has it: a complex number is a pair, and one that is not finite is null."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, complex):
+        value = [value.real, value.imag]
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _report(config: SensorConfig, d: Diagnosis) -> Iterator[str]:
+    yield f"{config.name} is {'valid' if d.seen.detectable else 'NOT DETECTABLE'}."
+    for rows in (_description(config), _analysis(config, d)):
+        for label, text in rows:
+            yield from textwrap.wrap(
+                text, 100, initial_indent=f"  {label:14}", subsequent_indent=" " * 16
+            )
+        yield ""
+    yield from _settled_table(config, d)
+    yield from (f"\nwarning: {warning}" for warning in d.warnings)
+
+
+def _description(config: SensorConfig) -> Iterator[tuple[str, str]]:
+    source = f"polled from {config.opcua.endpoint}" if config.opcua else "pushed over HTTP"
+    choice = config.choice
+    details = [choice.gain, choice.numerics] if choice.type == "kalman" else []
+    yield "samples", f"every {format_duration(config.sample_time)}, {source}"
+    yield "window", f"{format_duration(config.window)} ({config.window_samples:,} samples)"
+    yield "estimator", ", ".join([choice.type, *details, config.form])
+    yield "inputs", _names(config.inputs)
+    yield "states", _names([s for s in config.states if s.role == "state"])
+    yield "disturbances", _names([s for s in config.states if s.role == "disturbance"])
+    yield "online", _names([s for s in config.measurements if not s.lab])
+    yield "lab", listed(config.labs)
+    yield "outputs", _names(config.outputs)
+
+
+def _analysis(config: SensorConfig, d: Diagnosis) -> Iterator[tuple[str, str]]:
+    states, count = config.states, len(config.states)
+    verdict = "stable" if d.modes.stable else "not stable"
+    yield "model", f"{verdict}: {_modes(config, d.modes.eigenvalues)}"
+    yield "all readings", f"see {d.seen.rank} of {count} modes: {_verdict(d.seen)}"
+    yield "hidden", listed(f"({direction_words(states, row)})" for row in d.seen.hidden_directions)
+    if config.labs:
+        yield "online alone", f"see {d.seen_online.rank} of {count}: {_verdict(d.seen_online)}"
+    if d.lab_only:
+        yield "only the lab", f"sees a part of {listed(d.lab_only)}"
+    if config.inputs:
+        verdict = "controllable" if d.reached.controllable else "stabilisable, not controllable"
+        if not d.reached.stabilizable:
+            unmoved = listed(involved(states, d.reached.drifting_directions))
+            verdict = f"not stabilisable, as they cannot move {unmoved}"
+        yield "inputs reach", f"{d.reached.rank} of {count} modes: {verdict}"
+    if config.inputs and d.control.conditions.holds:
+        yield "offset-free", f"{listed(d.control.controlled)} can be held with no offset"
+    elif config.inputs:
+        yield "offset-free", "control is not assured. " + " ".join(d.control.advice)
+    errors = d.gains.eigenvalues
+    yield "error modes", "there is no stationary gain" if errors is None else _modes(config, errors)
+
+
+def _names(signals: Sequence[Signal]) -> str:
+    return listed(signal.name for signal in signals)
+
+
+def _verdict(seen: Observability) -> str:
+    if seen.observable:
+        return "observable"
+    return "detectable, not observable" if seen.detectable else "not detectable"
+
+
+def _modes(config: SensorConfig, modes: Complexes) -> str:
+    """As time constants, slowest first."""
+    words = []
+    for mode in modes[(modes.imag >= 0) & (np.abs(modes) > 1e-9)]:
+        rate = math.log(abs(mode)) / config.sample_time
+        swing = (
+            f" (period {_span(2 * np.pi / np.angle(mode) * config.sample_time)})"
+            if mode.imag > 1e-7 or mode.real < 0
+            else ""
+        )
+        if abs(abs(mode) - 1) < 1e-10:
+            words.append(f"undamped{swing}" if swing else "integrating")
+        else:
+            words.append(f"{'growing in ' * (rate > 0)}{_span(1 / abs(rate))}{swing}")
+    return listed(words, most=12) or "at once"
+
+
+def _span(length: float) -> str:
+    units = (("d", DAY), ("h", HOUR), ("min", MINUTE))
+    unit, size = next((pair for pair in units if length >= 2 * pair[1]), ("s", SECOND))
+    return f"{length / size:.3g}{unit}"
+
+
+def _settled_table(config: SensorConfig, d: Diagnosis) -> Iterator[str]:
+    """A row for each state: its settled doubt, its gains, and the Gramians' diagonals."""
+    columns = {}
+    if d.gains.P_filtered is not None:
+        columns["settled std"] = np.sqrt(np.abs(np.diag(d.gains.P_filtered)))
+    if d.gains.filter_gain is not None:
+        shown = zip(config.measurements[:_MOST_GAINS], d.gains.filter_gain.T, strict=False)
+        columns |= {f"gain: {signal.name}": gain for signal, gain in shown}
+    if d.gramians is not None:
+        columns |= {"obs. Gramian": np.diag(d.gramians[0]), "ctrl. Gramian": np.diag(d.gramians[1])}
+    if not columns:
+        return
+    states = config.states[:_MOST_ROWS]
+    width = max(len(state.name) for state in states)
+    yield "  " + " " * width + "".join(f"  {title:>11}" for title in columns)
+    for at, state in enumerate(states):
+        cells = (f"  {values[at]:>{max(len(title), 11)}.6g}" for title, values in columns.items())
+        yield f"  {state.name:{width}}{''.join(cells)}"
+    if config.labs:
+        yield "  That is with a lab result at every sample. A backtest shows the real band."
+    if len(config.states) > _MOST_ROWS or len(config.measurements) > _MOST_GAINS:
+        yield "  --json has the rest."

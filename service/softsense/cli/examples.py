@@ -1,19 +1,62 @@
 """The example plants, and their sensor files."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 from softsense.config.errors import InputError, quoted, suggestion
+from softsense_simulators.building import Building
+from softsense_simulators.four_tanks import FourTanks
+from softsense_simulators.plant import Plant
 from softsense_simulators.reactor import Reactor
+from softsense_simulators.tank import Tank
 
-PLANTS = {"reactor": Reactor}
+
+@dataclass(frozen=True)
+class Example:
+    name: str
+    plant: Callable[..., Plant]
+    story: str
+    shown: str  # the signal that the demo draws
+    chart: tuple[float, float]
+    digits: int
+    speed: float  # of the demo
+
+    @property
+    def sensor_file(self) -> Path:
+        """In the installed package, or else in the checkout."""
+        package = Path(__file__).parents[1]
+        folder = package if (package / "plant_configs").is_dir() else package.parents[1]
+        return folder / "plant_configs" / f"{self.name}.yaml"
 
 
-def example_file(plant: str) -> Path:
-    """The sensor file of an example plant: in the installed package, or else in the checkout."""
-    if plant not in PLANTS:
-        raise InputError(f"{quoted(plant)} is not an example plant. {suggestion(plant, PLANTS)}")
-    package = Path(__file__).parents[1]
-    installed = package / "plant_configs"
-    return (
-        installed if installed.is_dir() else package.parents[1] / "plant_configs"
-    ) / f"{plant}.yaml"
+_ALL = (
+    Example(
+        "reactor", Reactor,
+        "A reactor's concentration is estimated from its temperature. Its catalyst is not what the "
+        "model takes it for, which only the lab can tell, and the lab is late.",
+        "concentration", (0.21, 0.31), digits=4, speed=1,
+    ),
+    Example(
+        "tank", Tank,
+        "A tank's outflow, which nothing measures, is estimated from its level and its pump.",
+        "outflow", (0.004, 0.008), digits=5, speed=1,
+    ),
+    Example(
+        "four_tanks", FourTanks,
+        "The level of an upper tank is estimated from gauges on the two lower ones.",
+        "level_3", (1, 7), digits=2, speed=10,
+    ),
+    Example(
+        "building", Building,
+        "An outer room's temperature is estimated from a thermometer in the middle room.",
+        "zone_1", (12, 28), digits=2, speed=1800,
+    ),
+)  # fmt: skip
+EXAMPLES = {example.name: example for example in _ALL}
+
+
+def find_example(name: str) -> Example:
+    if name not in EXAMPLES:
+        raise InputError(f"{quoted(name)} is not an example plant. {suggestion(name, EXAMPLES)}")
+    return EXAMPLES[name]

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Literal
@@ -12,6 +12,8 @@ import typer
 from softsense import __version__
 from softsense.config.errors import InputError
 from softsense.config.times import parse_duration
+
+_PLANTS = "reactor, tank, four_tanks or building"
 
 app = typer.Typer(
     help="Soft sensors for process plants: OPC UA in, late lab results replayed, estimates out.",
@@ -30,10 +32,13 @@ def _duration(text: str) -> int:
         raise typer.BadParameter(str(error)) from None
 
 
-def _speed(text: str) -> float:
-    if not 0.01 <= float(text) <= 1000:
-        raise typer.BadParameter("must be from 0.01 to 1000.")
-    return float(text)
+def _between(low: float, high: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        if not low <= float(text) <= high:  # which also refuses NaN
+            raise typer.BadParameter(f"must be from {low:g} to {high:g}.")
+        return float(text)
+
+    return parse
 
 
 Configs = Annotated[
@@ -43,7 +48,21 @@ Port = Annotated[int, typer.Option(min=0, max=65535, help="The port; 0 is any fr
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Speed = Annotated[
     float | None,
-    typer.Option(parser=_speed, metavar="FACTOR", help="Plant seconds in a real second."),
+    typer.Option(
+        parser=_between(0.01, 10_000), metavar="FACTOR", help="Plant seconds in a real second."
+    ),
+]
+ModelError = Annotated[
+    float | None,
+    typer.Option(
+        parser=_between(-0.9, 0.9), metavar="SHARE", help="Make the plant differ: 0.2 is 20 %."
+    ),
+]
+Leak = Annotated[
+    float | None,
+    typer.Option(
+        parser=_between(0, 100), metavar="CM3/S", help="A leak in four_tanks' first tank."
+    ),
 ]
 Seed = Annotated[int | None, typer.Option(help="Makes the plant's noise repeatable.")]
 LabFile = Annotated[
@@ -77,16 +96,22 @@ def _options(
 
 @app.command()
 def demo(
-    plant: Annotated[str, typer.Argument(metavar="[PLANT]", help="reactor")] = "reactor",
+    plant: Annotated[str, typer.Argument(metavar="[PLANT]", help=_PLANTS)] = "reactor",
     port: Port = 8000,
+    plant_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The plant's OPC UA port; 0 is any free one.")
+    ] = 0,
     speed: Speed = None,
     seed: Seed = None,
+    model_error: ModelError = None,
+    leak: Leak = None,
 ) -> None:
     """Run a simulated plant, its lab and the service, and show the truth beside the estimate."""
     from softsense.cli.demo import run_demo
+    from softsense.cli.simulations import Options
 
     with _user_faults():
-        run_demo(plant, port, speed or 1.0, seed)
+        run_demo(plant, port, plant_port, Options(speed, seed, model_error, leak))
 
 
 @app.command()
@@ -112,16 +137,14 @@ def run(
 def simulate(
     plant: Annotated[
         str,
-        typer.Argument(
-            metavar="PLANT_OR_CONFIG", help="reactor, or a sensor file with --recording."
-        ),
+        typer.Argument(metavar="PLANT_OR_CONFIG", help=f"{_PLANTS}; or a sensor file."),
     ],
     port: Port = 4840,
     recording: Annotated[
         Path | None, typer.Option(metavar="DATA", help="Serve this file on the sensor's tags.")
     ] = None,
     service: Annotated[
-        str, typer.Option(metavar="URL", help="Where the lab posts its results.")
+        str, typer.Option(metavar="URL", help="Where lab results and pushed samples go.")
     ] = "http://127.0.0.1:8000",
     no_lab: Annotated[bool, typer.Option("--no-lab", help="Post no lab results.")] = False,
     lab: LabFile = None,
@@ -130,40 +153,54 @@ def simulate(
         typer.Option(
             parser=_duration,
             metavar="DURATION",
-            help="How late the lab reports, in plant time. Default: 15s, or 0 for a recording.",
+            help="How late the lab is, in plant time. Default: 15 samples; 0 for a recording.",
+        ),
+    ] = None,
+    lab_interval: Annotated[
+        int | None,
+        typer.Option(
+            parser=_duration, metavar="DURATION", help="Between lab samples. Default: 20 samples."
         ),
     ] = None,
     speed: Speed = None,
     seed: Seed = None,
+    model_error: ModelError = None,
+    leak: Leak = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,
 ) -> None:
     """Serve a simulated plant or a recording over OPC UA on loopback, until Ctrl-C."""
-    from softsense.cli import simulate as command
+    from softsense.cli.simulate import run_simulation
+    from softsense.cli.simulations import Options, recorded, simulated
     from softsense.tables.files import Spelling
 
     if recording is None and (lab or date_order or decimal):
         raise typer.BadParameter("--lab, --date-order and --decimal go with --recording.")
-    if recording is not None and (speed or seed is not None):
-        raise typer.BadParameter(
-            "A recording takes no --speed or --seed: sample_time sets its pace."
-        )
+    options = Options(speed, seed, model_error, leak, lab_interval, lab_delay)
     with _user_faults():
         if recording is None:
-            simulation = command.example_plant(plant, speed or 1.0, seed, lab_delay)
+            simulation = simulated(plant, options)
         else:
-            spelling = Spelling(date_order, decimal)
-            simulation = command.recorded_plant(plant, recording, lab, lab_delay or 0, spelling)
-        command.run_simulation(simulation, port, None if no_lab else service)
+            simulation = recorded(plant, recording, lab, options, Spelling(date_order, decimal))
+        run_simulation(simulation, port, service, has_lab=not no_lab)
 
 
 @app.command()
-def check(configs: Configs, as_json: AsJson = False) -> None:
-    """Check sensor files, and say what each describes."""
+def check(
+    configs: Configs,
+    as_json: AsJson = False,
+    controlled: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="The measurements that a controller is to hold."),
+    ] = None,
+) -> None:
+    """Check sensor files, and analyse their models. Fails if one is not detectable."""
     from softsense.cli.check import check_sensors
 
     with _user_faults(as_json):
-        check_sensors(configs, as_json=as_json)
+        is_detectable = check_sensors(configs, controlled, as_json=as_json)
+    if not is_detectable:
+        raise typer.Exit(1)
 
 
 @app.command()

@@ -19,6 +19,12 @@ def start_logging(level: int) -> None:
     logging.getLogger("softsense").setLevel(level)
     # asyncua reports each retry with a traceback. We report each change of state, once.
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    logging.getLogger("uvicorn.error").addFilter(_is_not_cancellation)
+
+
+def _is_not_cancellation(record: logging.LogRecord) -> bool:
+    """A request that is still open at a stop is cut off, which needs no traceback."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 def run_until_stopped(work: Callable[[asyncio.Event], Awaitable[None]]) -> None:

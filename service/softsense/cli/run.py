@@ -9,6 +9,7 @@ from softsense.api.server import listen, serving, url_of
 from softsense.cli.process import run_until_stopped, start_logging
 from softsense.config.errors import listed
 from softsense.config.loader import load_sensors
+from softsense.offline.diagnosis import warnings_of
 from softsense.runtime.service import Service, compile_estimators
 from softsense.store.database import Database
 
@@ -18,7 +19,7 @@ log = logging.getLogger(__name__)
 def run_service(paths: list[Path], host: str, port: int, store: str, *, no_auth: bool) -> None:
     configs = load_sensors(paths)
     start_logging(logging.INFO)
-    for warning in (warning for config in configs for warning in config.warnings):
+    for warning in (warning for config in configs for warning in warnings_of(config)):
         log.warning("%s", warning)
 
     async def work(stop: asyncio.Event) -> None:

@@ -5,24 +5,22 @@ from pathlib import Path
 
 from softsense.config.document import Entry, Section, read_document
 from softsense.config.errors import InputError, quoted
-from softsense.config.linear import read_linear_model
+from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator
+from softsense.config.model import read_model, read_model_type
 from softsense.config.plant import Writers, read_opcua, written_tags
 from softsense.config.schema import SensorConfig
 from softsense.config.signals import read_duration, read_signals
 from softsense.config.times import DAY, MINUTE, format_duration, parse_zone
-from softsense.estimation.kalman import Form
+from softsense.estimation import stability
+from softsense.estimation.arrays import Matrix
+from softsense.estimation.contract import Form
 
 _LIMIT_WINDOW = 10_000_000  # samples
 _KEYS = (
     "version", "name", "description", "sample_time", "timezone", "opcua",
-    "inputs", "states", "measurements", "outputs", "model", "noise", "estimator",
+    "inputs", "states", "disturbances", "measurements", "outputs",
+    "model", "noise", "estimator",
 )  # fmt: skip
-_ONLY_CHOICES = {
-    "type": "kalman",
-    "gain": "time_varying",
-    "numerics": "standard",
-    "start": "initial",
-}
 _FORMS: tuple[Form, ...] = ("measurement_update", "predictive")
 
 
@@ -86,20 +84,24 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
     if sample_time < 1000:
         root["sample_time"].fail("is too short. Give at least 1ms.")
 
-    model_keys = root.need("model", "its type and its matrices").section(None)
-    kind = model_keys.need("type", "discrete or continuous").choice(["discrete", "continuous"])
+    kind, time_unit = read_model_type(root)
     signals = read_signals(root, sample_time)
-    if not signals["measurement"]:
-        root.entry.fail("has no measurements. Add at least one, online or with lab: true.")
-    model, initial = read_linear_model(root, signals, sample_time, continuous=kind == "continuous")
+    plant = read_model(root, signals, kind, sample_time / time_unit)
     opcua = read_opcua(root, signals, writers)
+    inputs, measurements, outputs = (
+        tuple(declared.signal for declared in signals[role])
+        for role in ("input", "measurement", "output")
+    )
 
     keys = root.section(
-        "estimator", (*_ONLY_CHOICES, "form", "window", "settle_time", "stale_after")
+        "estimator", (*ESTIMATOR_KEYS, "form", "window", "settle_time", "stale_after")
     )
-    for key, word in _ONLY_CHOICES.items():
-        if key in keys:
-            keys[key].choice([word])
+    choice, estimator = read_estimator(keys, plant, measurements, sample_time, time_unit)
+    model_keys = root["model"].section(None)
+    if kind == "discrete" and "time_unit" in model_keys and "poles" not in keys:
+        model_keys["time_unit"].fail(
+            "is for continuous models. Remove it, or use type: continuous."
+        )
     stale_after = 3 * sample_time if opcua else max(3 * sample_time, MINUTE)
     stale_after = keys.read("stale_after", read_duration, stale_after)
     if stale_after == 0 or (opcua and stale_after <= sample_time):
@@ -108,13 +110,16 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
             f"Give more than {format_duration(sample_time)}."
         )
 
-    warnings = []
+    warnings, n = [], len(signals["state"])
     for _, entry in [] if opcua else written_tags(signals):
         warnings.append(entry.remark("is not written, since the file has no opcua section."))
-    inputs, states, measurements, outputs = (
-        tuple(declared.signal for declared in signals[role])
-        for role in ("input", "state", "measurement", "output")
-    )
+    if kind == "discrete" and _looks_continuous(plant.model.A[:n, :n]):
+        warnings.append(
+            model_keys["A"].remark(
+                "is unstable as a discrete model, but would be stable as a continuous one. "
+                "If it holds rates, use type: continuous."
+            )
+        )
     return SensorConfig(
         path=root.entry.path,
         name=name,
@@ -123,17 +128,23 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
         timezone=root.read("timezone", lambda entry: entry.parsed(parse_zone), None),
         opcua=opcua,
         inputs=inputs,
-        states=states,
+        states=plant.states,
         measurements=measurements,
         outputs=outputs,
-        model=model,
-        initial=initial,
+        model=plant.model,
+        initial=plant.initial,
+        choice=choice,
+        estimator=estimator,
         form=keys.read("form", lambda entry: entry.choice(_FORMS), _FORMS[0]),
         window=_read_window(root, keys, sample_time),
         settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
         stale_after=stale_after,
         warnings=tuple(warnings),
     )
+
+
+def _looks_continuous(A: Matrix) -> bool:
+    return not stability(A).stable and stability(A, continuous=True).stable
 
 
 def _read_window(root: Section, keys: Section, sample_time: int) -> int:

@@ -7,7 +7,8 @@ import numpy as np
 from softsense.config.document import Entry, Section
 from softsense.config.matrices import Axis, read_matrix
 from softsense.config.signals import Declarations, Declared
-from softsense.estimation.arrays import Matrix
+from softsense.estimation import ModelError
+from softsense.estimation.arrays import Matrix, covariance
 
 NOISE_KEYS = ("P0", "Q", "R", "S", "W", "N")
 _MEANING = {
@@ -20,11 +21,11 @@ def read_noise(
     noise: Section, signals: Declarations, noises: Axis, *, continuous: bool
 ) -> dict[str, Matrix]:
     """P0, one of Q and W, one of R and N, and S if it is given. `noises` is what Q covers."""
-    for intensity, covariance in (("W", "Q"), ("N", "R")):
+    for intensity, sampled in (("W", "Q"), ("N", "R")):
         if intensity in noise and not continuous:
-            noise[intensity].fail(f"is for continuous models. Give {covariance} in its place.")
-        if intensity in noise and covariance in noise:
-            noise[intensity].fail(f"and noise.{covariance} describe the same noise. Keep one.")
+            noise[intensity].fail(f"is for continuous models. Give {sampled} in its place.")
+        if intensity in noise and sampled in noise:
+            noise[intensity].fail(f"and noise.{sampled} describe the same noise. Keep one.")
     states, measurements = signals["state"], signals["measurement"]
     readings = Axis.of("measurement", measurements)
     groups = [
@@ -40,6 +41,18 @@ def read_noise(
         matrices["S"] = read_matrix(noise["S"], noises, readings)
     _check_lab_is_independent(noise, matrices, measurements)
     return matrices
+
+
+def read_reading_noise(root: Section, signals: Declarations, sample_time: float) -> Matrix:
+    """R, for a model with no states of the user's. `sample_time` is in the model's time unit."""
+    noise = root.section("noise", ("R", "N"))
+    given = read_noise(noise, signals, Axis("state", []), continuous=True)
+    letter = "N" if "N" in given else "R"
+    try:
+        R = covariance(letter, given[letter], len(given[letter]), definite=True)
+    except ModelError as error:
+        noise[letter].fail(error.problem)
+    return R / sample_time if letter == "N" else R
 
 
 def _read_covariance(

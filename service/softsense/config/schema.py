@@ -2,19 +2,23 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, fields
+from dataclasses import astuple, dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, TypeAlias
 from zoneinfo import ZoneInfo
 
-from softsense.config.tags import Tag
-from softsense.estimation import Belief, LinearModel
-from softsense.estimation.contract import Estimator
-from softsense.estimation.kalman import Form, KalmanEstimator
+import numpy as np
 
-Role: TypeAlias = Literal["input", "state", "measurement", "output"]
+from softsense.config.tags import Tag
+from softsense.estimation import Belief, LinearModel, start_at_steady_state, start_from_measurements
+from softsense.estimation.arrays import Flags, Vector
+from softsense.estimation.contract import Estimator, Form
+
+Role: TypeAlias = Literal["input", "state", "disturbance", "measurement", "output"]
+Start: TypeAlias = Literal["initial", "measurements", "steady_state"]
 UNLIMITED = (-math.inf, math.inf)
+_VAGUE = 1e4  # makes a variance count for nothing beside that of a reading
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +32,7 @@ class Signal:
     tag: Tag | None = None
     column: str | None = None
     range: tuple[float, float] = UNLIMITED
+    hold: str = "next"
     max_hold: int = 0
     write: Tag | None = None
     write_std: Tag | None = None
@@ -41,6 +46,15 @@ class OpcUaConfig:
     accept_uncertain: bool
 
 
+@dataclass(frozen=True)
+class EstimatorChoice:
+    type: str
+    gain: str
+    numerics: str
+    start: Start
+    K: tuple[tuple[float, ...], ...] | None = None  # an observer's gain; zeros for the open loop
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SensorConfig:
     path: Path
@@ -50,11 +64,13 @@ class SensorConfig:
     timezone: ZoneInfo | None
     opcua: OpcUaConfig | None
     inputs: tuple[Signal, ...]
-    states: tuple[Signal, ...]
+    states: tuple[Signal, ...]  # with the disturbances last
     measurements: tuple[Signal, ...]
     outputs: tuple[Signal, ...]
     model: LinearModel  # discrete, in absolute values
     initial: Belief
+    choice: EstimatorChoice
+    estimator: Estimator
     form: Form
     window: int
     settle_time: int
@@ -86,8 +102,22 @@ class SensorConfig:
         return self.sample_time if self.form == "predictive" else 0
 
     @cached_property
-    def estimator(self) -> Estimator:
-        return KalmanEstimator(self.model, self.initial, self.form)
+    def holds_previous(self) -> Flags:
+        """For each input, whether the value read at a sample acted before it and not after."""
+        return np.array([signal.hold == "previous" for signal in self.inputs], dtype=np.bool_)
+
+    def first_belief(self, y: Vector, u: Vector) -> Belief:
+        """As `start` says, given the first sample."""
+        if self.choice.start == "initial":
+            return self.initial
+        with np.errstate(all="ignore"):  # a wild reading fails in the estimator, where it shows
+            if self.choice.start == "steady_state":
+                return start_at_steady_state(self.model, self.initial, y, u)
+            belief = start_from_measurements(self.model, self.initial, y, u)
+            if self.choice.gain == "stationary":
+                return belief
+            # The filter is about to use these readings itself, and must not count them twice.
+            return Belief._computed(belief.x, belief.P + _VAGUE * (belief.P - self.initial.P))
 
     @cached_property
     def model_id(self) -> str:
@@ -99,9 +129,11 @@ class SensorConfig:
     @cached_property
     def checkpoint_id(self) -> str:
         """Changes with all that a checkpoint depends on, the journal aside."""
-        screening = [(signal.nominal, signal.range, signal.max_hold) for signal in self.sampled]
+        screening = [
+            (s.nominal, s.range, s.hold, s.max_hold) for s in self.inputs + self.measurements
+        ]
         start = self.initial.x.tolist(), self.initial.P.tolist()
-        return digest(self.model_id, start, screening, self.opcua is None)
+        return digest(self.model_id, start, astuple(self.choice), screening, self.opcua is None)
 
 
 def digest(*parts: object) -> str:

@@ -15,9 +15,13 @@ _WRITTEN = ("write", "write_std")
 _KEYS: dict[Role, tuple[str, ...]] = {
     "input": (*_COMMON, *_READ, "hold", "max_hold"),
     "state": (*_COMMON, *_WRITTEN, "initial", "initial_std", "process_std"),
+    "disturbance": (
+        *_COMMON, *_WRITTEN, "initial", "initial_std", "process_std",
+        "acts_on", "kind", "Bs", "Cs", "rate_initial_std", "rate_process_std",
+    ),
     "measurement": (*_COMMON, *_READ, *_WRITTEN, "std", "lab"),
     "output": (*_COMMON, *_WRITTEN),
-}
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ def read_signals(root: Section, sample_time: int) -> Declarations:
     names: dict[str, Entry] = {}
     for role, known in _KEYS.items():
         signals[role] = []
-        if f"{role}s" not in root:
+        if f"{role}s" not in root or (role == "disturbance" and root["disturbances"].is_scalar):
             continue
         for item in root[f"{role}s"].items(LIMIT_SIGNALS, "a list, with `- {name: ...}` for each"):
             keys = item.section(known)
@@ -64,8 +68,6 @@ def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -
         keys["tag"].fail("cannot go with lab: true, as lab results are posted. Remove one of them.")
     if polled and not lab and role in ("input", "measurement"):
         keys.need("tag", f"the OPC UA node from which {name} is read")
-    if "hold" in keys:
-        keys["hold"].choice(["next"])
     return Signal(
         role=role,
         name=name,
@@ -76,6 +78,7 @@ def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -
         tag=keys.read("tag", read_tag, None),
         column=keys.read("column", Entry.text, None),
         range=keys.read("range", _read_range, UNLIMITED),
+        hold=keys.read("hold", lambda entry: entry.choice(["next", "previous"]), "next"),
         max_hold=keys.read("max_hold", read_duration, 10 * sample_time),
         write=keys.read("write", read_tag, None),
         write_std=keys.read("write_std", read_tag, None),

@@ -68,7 +68,7 @@ def place(
     if is_faster:
         notes.append(
             f"{data.path}: is logged faster than {format_duration(grid.step)}; "
-            "each sample takes the last value at or before it."
+            "each sample takes the last value since the one before."
         )
     elif spare := int((np.diff(samples) == 0).sum()):
         notes.append(
@@ -95,6 +95,8 @@ def place(
         drawn = [(row, row.sampled_at) for row in lab_rows] + drawn
         notes += lab_notes
     reports = _reports(config, drawn, lab_delay, notes)
+    for name in sorted({*config.labs} - {row.measurement for row, _ in drawn}):
+        notes.append(f"No results of {name} were found. Name its column so, or give --lab.")
     return Recording(grid, data.in_seconds, readings, present, reports, notes)
 
 

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from softsense.config.errors import quoted
+from softsense.config.errors import InputError, quoted
 from softsense.config.times import format_duration
 from softsense.runtime.clock import now, refuse_future
 from softsense.runtime.feed import Publication
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.refusals import ConflictError, NotFoundError
-from softsense.sensor.lab import LabResult, Standing, Status, check_result
+from softsense.sensor.lab import LabResult, Standing, Status, check_result, derived_id
 from softsense.store.lab_log import LabChange, LabRecord
 
 
@@ -27,6 +27,10 @@ async def add_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:
         old = await live.compute(live.journal.lab.find, result.id)
         if old is not None and old.result == result:
             return _receipt(live, old)
+        if result.id == derived_id(result.measurement, result.value, result.sampled_at):
+            resent = await live.compute(live.journal.lab.find_corrected_to, result)
+            if resent is not None:
+                return _receipt(live, resent)
         _check(live, result)
         if old is not None:
             raise ConflictError(
@@ -86,6 +90,11 @@ async def _change(live: LiveSensor, old: LabRecord | None, change: LabChange) ->
     add = result if standing == "counts" else None
 
     sensor, replayed = await live.compute(lambda: live.sensor.with_result(add, instead_of=remove))
+    if add is not None and sensor.failed_at > live.sensor.failed_at:
+        raise InputError(
+            f"value: {result.value:g} is so far from the estimate, for its noise, that the "
+            "computation would break down. Check the value, its unit and its std."
+        )
     record = LabRecord(result, standing, (*(old.changes if old else ()), change))
     revised_from = sensor.grid.time(sensor.latest - replayed + 1) if replayed else None
     await live.commit(sensor, live.journal.lab.writes(record, revised_from))

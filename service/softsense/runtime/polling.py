@@ -58,7 +58,7 @@ class Intake:
             except UnavailableError:
                 continue
             except Exception as error:  # a fault of ours: this sensor says so, the others run on
-                self._complain("computation_failed", f"The sample was not taken: {error!r}.")
+                self.complain("computation_failed", f"The sample was not taken: {error!r}.")
 
     async def _take_waiting(self) -> None:
         live, sensor = self.live, self.live.sensor
@@ -73,13 +73,13 @@ class Intake:
         if not times:
             if time < newest:
                 behind = f"The clock is behind the latest sample, {format_time(newest)}."
-                self._complain("stale", f"{behind} Sampling goes on when it has caught up.")
+                self.complain("stale", f"{behind} Sampling goes on when it has caught up.")
             return
         patience = min(_STORE_PATIENCE_SECONDS, live.config.sample_time / SECOND / 2)
         await live.take_samples(np.array(times), np.array(rows), arrived_at, patience)
         self._trouble = None
 
-    def _complain(self, code: str, message: str) -> None:
+    def complain(self, code: str, message: str) -> None:
         if self._trouble != code:
             log.error("%s: %s", self.live.config.name, message)
         self._trouble = code
@@ -101,3 +101,5 @@ async def poll(connection: Connection, intakes: Sequence[Intake], sample_time: i
             # Nobody knows when the values of a very late answer were read.
             if arrived_at - asked_at <= intake.live.config.stale_after:
                 intake.offer(arrived_at - arrived_at % sample_time, arrived_at, readings)
+            else:
+                intake.complain("stale", f"{connection.endpoint} answers later than stale_after.")

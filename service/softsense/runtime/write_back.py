@@ -109,9 +109,9 @@ def _beat(target: _Target, publication: Publication | None) -> Iterator[_Item]:
     if not (target.heartbeat_tag and publication):
         return
     sample = publication.estimate.sample
-    if target.beat_sample is None:
-        target.beats = sample  # a restart goes on counting upward
-    if target.beat_sample != sample and publication.cause not in ("reload", "status"):
+    if target.beat_sample is None:  # count on from before a restart, whose last sample had its beat
+        target.beats, target.beat_sample = sample, sample - (publication.cause == "sample")
+    if target.beat_sample != sample:
         target.beat_sample = sample
         target.beats += 1
         yield target, None, Setting(target.heartbeat_tag, target.beats, wraps=True)

@@ -1,7 +1,7 @@
 """The engine: samples and lab results in, estimates out. The service and backtests both run it."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
 
@@ -9,22 +9,14 @@ import numpy as np
 
 from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
-from softsense.estimation.arrays import Integers, Matrix
+from softsense.estimation.arrays import Integers, Matrix, Vector
 from softsense.estimation.contract import Block, Pass
 from softsense.sensor.estimate import Estimate, Rows
 from softsense.sensor.grid import Grid
-from softsense.sensor.lab import CountingResults, LabResult, Standing, Status
-from softsense.sensor.quality import Quality, Reason
-from softsense.sensor.screening import NEVER, Screen, Screened
+from softsense.sensor.lab import CountingResults, LabResult, Standing, Status, is_usable
+from softsense.sensor.restarts import quality_after_run, reasons_before
+from softsense.sensor.screening import NEVER, HeldInputs, Screen, Screened
 from softsense.sensor.window import SEGMENT_SAMPLES, Mark, Segment
-
-_FAILED = Reason(
-    "computation_failed",
-    None,
-    "The estimator overflowed or lost its precision, and starts again from the initial state. "
-    "Look for a wild reading, or an unstable state that no reading sees.",
-)
-_RESTARTED = Reason("settling", None, "The estimator started again after a failed computation.")
 
 
 class SoftSensor:
@@ -39,20 +31,25 @@ class SoftSensor:
         config: SensorConfig,
         results: Iterable[LabResult] = (),
         grid: Grid | None = None,
-        start: Mark | None = None,
+        start: Mark | int = 0,
     ) -> None:
-        """A sensor before its first sample; or, with `grid` and `start`, at a stored mark."""
+        """At a stored mark; or waiting to begin at its first sample, number `start` or later."""
         self.config = config
         self._grid = grid
         self._screen = Screen(config)
-        self._results = CountingResults.of(r for r in results if r.measurement in config.labs)
+        self._results = CountingResults.of(r for r in results if is_usable(config, r))
         self._segments: tuple[Segment, ...] = ()
-        self._head = start or Mark(0, config.estimator.start(), self._screen.start(), NEVER)
-        self._last: tuple[Screened, Pass] | None = None
+        self._has_begun = isinstance(start, Mark)
+        if not isinstance(start, Mark):
+            start = Mark(start, config.estimator.start(), self._screen.start(), start, NEVER)
+        self._head = start
+        self._tail: Segment | None = None  # the latest sample alone
+        self._screened: Screened | None = None  # these two end with the latest sample
+        self._done: Pass | None = None
 
     @property
     def has_samples(self) -> bool:
-        return self._last is not None
+        return self._done is not None
 
     @property
     def grid(self) -> Grid:
@@ -65,9 +62,32 @@ class SoftSensor:
         return self._head.sample - 1
 
     @property
+    def oldest(self) -> int:
+        """The number of the window's first sample."""
+        return max(self.latest - self.config.window_samples + 1, self.settled.sample)
+
+    @property
+    def failed_at(self) -> int:
+        """The last sample whose computation failed."""
+        return self._head.failed_at
+
+    @property
     def settled(self) -> Mark:
         """The newest mark that no lab result can change any more."""
         return self._segments[0].start if self._segments else self._head
+
+    @property
+    def tail(self) -> Segment:
+        assert self._tail is not None, "there is no sample yet"
+        return self._tail
+
+    def segments_from(self, sample: int) -> Sequence[Segment]:
+        return self._segments[bisect_right(self._segments, sample, key=lambda s: s.stop) :]
+
+    def block(self, segment: Segment) -> Block:
+        """A segment with its lab results, as the estimator takes it."""
+        lab = self._results.values(self.config, self.grid, segment.start.sample, segment.stop)
+        return Block(segment.u, segment.y, lab, segment.drive)
 
     def grid_for(self, first_time: int) -> Grid:
         """The grid; or, before the first sample, the one that a sample at this time would start."""
@@ -82,10 +102,12 @@ class SoftSensor:
         steps = np.diff(samples, prepend=self.latest)
         if (steps < 1).any():
             raise ValueError("samples must come in order, after the latest one")
+        if not self._has_begun:
+            sensor._begin(int(samples[0]), readings[:1])
         starts = [0, *(np.flatnonzero(steps[1:] > self.config.window_samples) + 1).tolist()]
         parts = []
         for start, stop in zip(starts, [*starts[1:], len(samples)], strict=True):
-            sensor._cross_outage(int(samples[start]) - self.config.window_samples + 1)
+            sensor._cross_outage(int(samples[start]) - self.config.window_samples)
             parts += sensor._step_through(samples[start:stop], readings[start:stop])
         return sensor, Rows.joined(parts)
 
@@ -107,39 +129,35 @@ class SoftSensor:
 
     def is_too_old(self, result: LabResult) -> bool:
         """Whether the result's sample lies behind the window, or before the first sample."""
-        oldest = max(self.latest - self.config.window_samples + 1, self.settled.sample)
-        return self.has_samples and self.grid.nearest(result.sampled_at) < oldest
+        return self._grid is not None and self._grid.nearest(result.sampled_at) < self.oldest
 
     def status(self, result: LabResult, standing: Standing) -> Status:
         if standing != "counts":
             return standing
-        if result.measurement not in self.config.labs:
+        if not is_usable(self.config, result):
             return "unused"
-        if not self.has_samples or (sample := self.grid.nearest(result.sampled_at)) > self.latest:
+        if self._grid is None or (sample := self._grid.nearest(result.sampled_at)) > self.latest:
             return "pending"
-        return "applied" if sample >= 0 else "too_old"
+        return "applied" if sample >= self._head.first else "too_old"
 
     def estimate(self) -> Estimate:
-        assert self._last is not None, "there is no estimate before the first sample"
-        screened, done = self._last
+        screened, done = self._screened, self._done
+        assert screened is not None, "there is no estimate before the first sample"
+        assert done is not None
         measured = screened.y[-1].copy()
         for result in self._results.between(self.grid, self.latest, self.latest + 1):
             measured[self.config.labs[result.measurement]] = result.value
-        reasons = self._screen.reasons(screened)
         filtered, w, predicted = done.filtered, done.w, done.checkpoint.belief
         if done.failed[-1]:
-            reasons = (_FAILED, *reasons)
             filtered = predicted = Belief._computed(predicted.x * np.nan, predicted.P * np.nan)
             w = np.full_like(w, np.nan)
-        elif self.latest - self._head.failed_at <= self._restart_samples:
-            reasons = (*reasons, _RESTARTED)
         return Estimate(
             sample=self.latest,
             time=self.grid.time(self.latest),
             values=done.values[-1],
             stds=done.stds[-1],
             measured=measured,
-            reasons=reasons,
+            reasons=reasons_before(self.config, self._head) + self._screen.reasons(screened),
             u=screened.u[-1],
             filtered=filtered,
             w=w,
@@ -148,9 +166,11 @@ class SoftSensor:
 
     # The methods below change `self`, and run only on a copy that nobody else has seen yet.
 
-    @property
-    def _restart_samples(self) -> int:
-        return self.config.settle_time // self.config.sample_time
+    def _begin(self, first: int, readings: Matrix) -> None:
+        screened = self._screen.apply(self._head.held, first, readings, first)
+        belief = self.config.first_belief(screened.y[0], screened.u[0])
+        self._head = Mark(first, self.config.estimator.start(belief), self._head.held, first, NEVER)
+        self._has_begun = True
 
     def _cross_outage(self, stop: int) -> None:
         """Jump to sample `stop`, pausing only for results that were waiting for their samples."""
@@ -162,13 +182,13 @@ class SoftSensor:
                 self._coast(sample)
                 self._append(np.full((1, len(self.config.sampled)), np.nan))
         self._coast(stop)
-        self._segments = ()
 
     def _coast(self, stop: int) -> None:
         head, estimator = self._head, self.config.estimator
         checkpoint = estimator.coast(head.checkpoint, head.held.value, stop - head.sample)
         failed_at = head.failed_at if checkpoint else stop - 1
-        self._head = Mark(stop, checkpoint or estimator.start(), head.held, failed_at)
+        self._head = Mark(stop, checkpoint or estimator.start(), head.held, head.first, failed_at)
+        self._segments, self._tail = (), None
 
     def _step_through(self, samples: Integers, readings: Matrix) -> list[Rows]:
         """Advance over every grid point up to the last of `samples`."""
@@ -179,62 +199,73 @@ class SoftSensor:
             dense = np.full((stop - first, readings.shape[1]), np.nan)
             dense[samples[inside] - first] = readings[inside]
             parts.append(self._append(dense).take(samples[inside] - first))
-            self._forget_old()
+            if self._segments[0].stop <= self.oldest:
+                self._segments = tuple(self.segments_from(self.oldest))
+                kept = self._results.between(self.grid, self.settled.sample, None)
+                self._results = CountingResults(kept)
         return parts
 
     def _append(self, readings: Matrix) -> Rows:
-        start = self._head
-        screened = self._screen.apply(start.held, start.sample, readings)
-        segment = Segment(start, screened.u, screened.y)
-        done, failed_at = self._run(segment, report_all=True)
-        self._head = Mark(segment.stop, done.checkpoint, screened.held, failed_at)
-        self._last = screened, done
+        head, previous = self._head, self.config.holds_previous
+        screened = self._screen.apply(head.held, head.sample, readings, head.first)
+        u, drive = screened.u, None
+        if previous.any():
+            self._redrive(u[0])
+            drive = np.where(previous, np.concatenate([u[1:], u[-1:]]), u)
+        segment = Segment(self._head, u, screened.y, drive, self._screen.quality(screened))
+        passes = self._run_to_head(segment, screened.held, report_all=True)
+        self._screened = screened
 
-        earlier = self._segments
-        if earlier and earlier[-1].stop == start.sample and start.sample % SEGMENT_SAMPLES:
-            last, earlier = earlier[-1], earlier[:-1]
-            u, y = np.concatenate([last.u, segment.u]), np.concatenate([last.y, segment.y])
-            segment = Segment(last.start, u, y)
-        self._segments = (*earlier, segment)
+        if self._segments and head.sample % SEGMENT_SAMPLES:
+            self._segments = (*self._segments[:-1], self._segments[-1].followed_by(segment))
+        else:
+            self._segments = (*self._segments, segment)
+        values, stds, failed = (
+            np.concatenate([getattr(done, name) for done in passes])
+            for name in ("values", "stds", "failed")
+        )
+        times = self.grid.time(np.arange(head.sample, segment.stop))
+        return Rows(times, values, stds, quality_after_run(self.config, segment, failed))
 
-        samples = np.arange(start.sample, segment.stop)
-        last_failure = np.maximum.accumulate(np.where(done.failed, samples, start.failed_at))
-        quality = self._screen.quality(screened)
-        restarted = samples - last_failure <= self._restart_samples
-        quality = np.maximum(quality, restarted * int(Quality.UNCERTAIN))
-        quality[done.failed] = Quality.BAD
-        return Rows(self.grid.time(samples), done.values, done.stds, quality)
-
-    def _forget_old(self) -> None:
-        oldest = self.latest - self.config.window_samples + 1
-        if self._segments[0].stop <= oldest:
-            self._segments = self._segments[self._segment_of(oldest) :]
-            self._results = CountingResults(
-                self._results.between(self.grid, self.settled.sample, None)
-            )
+    def _redrive(self, u: Vector) -> None:
+        """Redo the latest sample's step, now that the next tells what has acted since."""
+        if self._tail is None:
+            return
+        last = self._segments[-1]
+        assert last.drive is not None
+        drive = np.vstack([last.drive[:-1], np.where(self.config.holds_previous, u, last.u[-1])])
+        if (drive[-1] != last.drive[-1]).any():
+            self._segments = (*self._segments[:-1], replace(last, drive=drive))
+            self._run_to_head(replace(self._tail, drive=drive[-1:]), self._head.held)
 
     def _replay(self, first: int) -> None:
-        assert self._last is not None
-        segments = list(self._segments)
-        start = self._segment_of(first)
-        checkpoint, failed_at = segments[start].start.checkpoint, segments[start].start.failed_at
-        for at, old in enumerate(segments[start:], start):
-            mark = Mark(old.start.sample, checkpoint, old.start.held, failed_at)
-            segments[at] = Segment(mark, old.u, old.y)
-            done, failed_at = self._run(segments[at], report_all=False)
-            checkpoint = done.checkpoint
-        self._segments = tuple(segments)
-        self._head = replace(self._head, checkpoint=checkpoint, failed_at=failed_at)
-        self._last = self._last[0], done
+        old = self.segments_from(first)
+        new = [old[0]]
+        for following in old[1:]:
+            done = self._run(new[-1])
+            start = new[-1].start.after(done.failed, done.checkpoint, following.start.held)
+            new.append(Segment(start, following.u, following.y, following.drive, following.quality))
+        self._run_to_head(new[-1], self._head.held)
+        self._segments = (*self._segments[: -len(old)], *new)
 
-    def _segment_of(self, sample: int) -> int:
-        return bisect_right(self._segments, sample, key=lambda segment: segment.stop)
+    def _run_to_head(
+        self, segment: Segment, held: HeldInputs, *, report_all: bool = False
+    ) -> list[Pass]:
+        """Run the newest samples. The last runs alone, so that its step can be redone."""
+        passes, start = [], segment.start
+        if len(segment.y) > 1:
+            passes = [self._run(segment.part(start, segment.stop - 1), report_all=report_all)]
+            start = start.after(passes[0].failed, passes[0].checkpoint, held)
+            segment = segment.part(start, segment.stop)
+        done = self._run(segment)
+        self._tail, self._done = segment, done
+        self._head = start.after(done.failed, done.checkpoint, held)
+        return [*passes, done]
 
-    def _run(self, segment: Segment, *, report_all: bool) -> tuple[Pass, int]:
-        """The estimator's pass over a segment, and the last sample that has failed by its end."""
-        start = segment.start
-        lab = self._results.values(self.config, self.grid, start.sample, segment.stop)
-        block = Block(segment.u, segment.y, lab)
-        done = self.config.estimator.advance(start.checkpoint, block, report_all=report_all)
-        failures = done.failed.nonzero()[0]
-        return done, start.sample + int(failures[-1]) if len(failures) else start.failed_at
+    def _run(self, segment: Segment, *, report_all: bool = False) -> Pass:
+        return self.config.estimator.advance(
+            segment.start.checkpoint,
+            self.block(segment),
+            report_all=report_all,
+            ahead=self.config.form == "predictive",
+        )

@@ -33,6 +33,14 @@ def derived_id(measurement: str, value: float, sampled_at: int) -> str:
     return digest(measurement, value + 0.0, sampled_at)
 
 
+def is_usable(config: SensorConfig, result: LabResult) -> bool:
+    """Whether the sensor file, which may have changed since it came, takes this result."""
+    if result.measurement not in config.labs:
+        return False
+    low, high = config.measurements[config.labs[result.measurement]].range
+    return math.isfinite(result.value) and low <= result.value <= high
+
+
 def check_result(config: SensorConfig, result: LabResult) -> None:
     """Raise `InputError` unless the sensor can take this result."""
     if result.measurement not in config.labs:
@@ -41,7 +49,7 @@ def check_result(config: SensorConfig, result: LabResult) -> None:
             + suggestion(result.measurement, config.labs)
         )
     low, high = config.measurements[config.labs[result.measurement]].range
-    if not (math.isfinite(result.value) and low <= result.value <= high):
+    if not is_usable(config, result):
         raise InputError(
             f"{result.value:g} is outside the range of {result.measurement}, {low:g} to {high:g}. "
             "Check the value and its unit."

@@ -38,7 +38,7 @@ class Screen:
     def __init__(self, config: SensorConfig) -> None:
         self._config = config
         self._low, self._high = np.array([s.range for s in config.sampled]).reshape(-1, 2).T
-        self._online = np.array([not signal.lab for signal in config.measurements])
+        self._online = np.array([not signal.lab for signal in config.measurements], np.bool_)
         self._is_measurement = np.arange(len(config.sampled)) >= len(config.inputs)
         self._max_hold = np.array([s.max_hold // config.sample_time for s in config.inputs])
         self._settle = config.settle_time // config.sample_time
@@ -48,8 +48,8 @@ class Screen:
         never = np.full(len(self._config.inputs), NEVER)
         return HeldInputs(np.array([s.nominal for s in self._config.inputs]), never, never)
 
-    def apply(self, held: HeldInputs, first: int, readings: Matrix) -> Screened:
-        """Screen the readings of samples `first` and on. A gap is a row of NaN."""
+    def apply(self, held: HeldInputs, first: int, readings: Matrix, begun_at: int) -> Screened:
+        """Screen samples `first` and on, of a run since `begun_at`. A gap is a row of NaN."""
         count, inputs = len(readings), len(held.value)
         sample = first + np.arange(count)[:, None]
         outside = (readings < self._low) | (readings > self._high)
@@ -62,7 +62,7 @@ class Screen:
         before, read_at = marks[:-1], marks[1:]
         latest = readings[np.maximum(read_at - first, 0), np.arange(inputs)]
         u = np.where(read_at >= first, latest, held.value)
-        returned = read & (sample - 1 - before > self._max_hold) & (sample > 0)
+        returned = read & (sample - 1 - before > self._max_hold) & (sample > begun_at)
         recovered_at = np.maximum.accumulate(np.where(returned, sample, held.recovered_at))
 
         never = read_at == NEVER

@@ -1,6 +1,6 @@
 """One sensor's lab results in the journal, with every change to them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 from sqlalchemy import Select, select
@@ -38,6 +38,13 @@ class LabLog:
 
     def find(self, id: str) -> LabRecord | None:
         return next(iter(self._records(self._all.where(lab_results.c.id == id))), None)
+
+    def find_corrected_to(self, result: LabResult) -> LabRecord | None:
+        """A result under another id, which a correction has made equal to this one."""
+        for record in self._records(self._all.where(lab_results.c.sampled_at == result.sampled_at)):
+            if len(record.changes) > 1 and replace(record.result, id=result.id) == result:
+                return record
+        return None
 
     def page(self, offset: int, limit: int) -> list[LabRecord]:
         """Newest sampling time first."""

@@ -63,6 +63,7 @@ def pack_mark(mark: Mark, config: SensorConfig) -> bytes:
         "held": mark.held.value,
         "read_at": mark.held.read_at,
         "recovered_at": mark.held.recovered_at,
+        "first": np.array(mark.first),
         "failed_at": np.array(mark.failed_at),
     } | {_MEMORY + name: array for name, array in mark.checkpoint.memory.items()}
     buffer = io.BytesIO()
@@ -77,5 +78,6 @@ def unpack_mark(sample: int, packed: bytes) -> Mark:
             sample=sample,
             checkpoint=Checkpoint(Belief._computed(arrays["x"], arrays["P"]), memory),
             held=HeldInputs(arrays["held"], arrays["read_at"], arrays["recovered_at"]),
+            first=int(arrays["first"]),
             failed_at=int(arrays["failed_at"]),
         )

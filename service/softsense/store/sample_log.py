@@ -63,6 +63,17 @@ class SampleLog:
             last = connection.execute(query.order_by(samples.c.time.desc())).first()
         return Extent(first.time, last.time, last.arrived_at) if first and last else None
 
+    def last_without(self, names: Sequence[str]) -> int | None:
+        """The time of the last sample that was taken when one of these signals did not exist."""
+        lacking = [id for id, layout in self._layouts.items() if not {*names} <= {*layout.sampled}]
+        query = select(samples.c.time).where(self._mine, samples.c.layout.in_(lacking))
+        with self._database.read() as connection:
+            return (
+                connection.scalar(query.order_by(samples.c.time.desc()).limit(1))
+                if lacking
+                else None
+            )
+
     def since(self, time: int) -> Iterator[StoredSamples]:
         """All samples from `time` on, a page at a time."""
         while page := self._readings(samples.c.time >= time):

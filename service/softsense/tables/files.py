@@ -1,6 +1,7 @@
 """Data files and lab files, read for one sensor."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,8 +16,9 @@ from softsense.tables.numbers import Decimal, find_decimal, read_numbers
 from softsense.tables.sheet import Sheet, plain, read_sheet
 
 _TIME_HEADER = re.compile(
-    r"(t|s|seconds?|(date_?)?time(_?stamp)?|date)(_?[(\[]?(s|sec|utc)[)\]]?)?"
+    r"(seconds?|(date_?)?time(_?stamp)?|date|t(?=_?[(\[]))(_?[(\[]?(s|sec|utc)[)\]]?)?"
 )
+_OTHER_UNIT = re.compile(r"[(\[]?(ms|min(ute)?s?|h(ou)?r?s?|d(ays?)?)[)\]]?")
 _LOOKS_LIKE_TIME = re.compile(r"(.*_)?(time|date|minutes?|hours?)(_?[(\[].*|_min|_h|_ms)?")
 _CLOCK = re.compile(r"\d\d?:\d\d")
 _LAB_COLUMNS = ("sampled_at", "measurement", "value", "reported_at")
@@ -64,6 +66,11 @@ def read_data(path: Path, config: SensorConfig, spelling: Spelling) -> Data:
     in_seconds = not time or is_in_seconds(sheet, time[0])
     decimal = spelling.decimal or find_decimal(sheet, [*found.values(), *time[:in_seconds]])
     if not time:
+        if sheet.hollow_lines:
+            raise InputError(
+                f"{path}:{sheet.hollow_lines[0]}: is an empty row, and with no time column it may "
+                "or may not be a sample. Remove it, or write NaN in it if it is one."
+            )
         times = np.arange(len(sheet.lines)) * config.sample_time
         sheet.note(f"has no time column; rows are {format_duration(config.sample_time)} apart.")
     elif in_seconds:
@@ -150,6 +157,8 @@ def _find_time(sheet: Sheet, taken: set[int]) -> list[int]:
         if at not in taken
     }
     named = [at for at in first if _TIME_HEADER.fullmatch(plain(sheet.headers[at]))]
+    # T is as often a temperature, so it is the time only if it rises at every row.
+    named += [at for at in first if plain(sheet.headers[at]) == "t" and _rises(sheet.columns[at])]
     dates = [at for at in (*named, *first) if is_date(first[at])]
     clocks = [at for at in first if _CLOCK.match(first[at])]
     if dates:
@@ -157,7 +166,18 @@ def _find_time(sheet: Sheet, taken: set[int]) -> list[int]:
     for at in () if named else first:
         if at in clocks or _LOOKS_LIKE_TIME.fullmatch(plain(sheet.headers[at])):
             sheet.fail(0, at, "holds neither dates nor plain seconds. Give those, headed time.")
+    if named and _OTHER_UNIT.fullmatch(plain("".join(sheet.units[named[0] : named[0] + 1]))):
+        sheet.fail(
+            0, named[0], f"is in {sheet.units[named[0]]}. Give times as dates or as seconds."
+        )
     return named[:1]
+
+
+def _rises(cells: Sequence[str]) -> bool:
+    try:
+        return bool((np.diff([float(cell.replace(",", ".")) for cell in cells]) > 0).all())
+    except ValueError:
+        return False
 
 
 def _refuse_spreadsheet_days(sheet: Sheet, at: int, times: Integers, config: SensorConfig) -> None:

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import NoReturn
@@ -25,7 +25,9 @@ class Sheet:
     headers: list[str]
     lines: list[int]  # of each row
     columns: list[Sequence[str]]
-    notes: list[str] = field(default_factory=list)  # what was dropped or assumed
+    units: list[str]  # empty if there is no row of units
+    hollow_lines: list[int]  # rows of empty cells, between rows of data
+    notes: list[str]  # what was dropped or assumed
 
     def fail(self, row: int, column: int, problem: str) -> NoReturn:
         raise InputError(
@@ -76,10 +78,12 @@ def read_sheet(path: Path, expected: Iterable[str]) -> Sheet:
     above, separator = _find_header(path, top, list(expected))
     text.seek(sum(map(len, top[:above])))
     (_, headers), *rest = _read_rows(path, text, separator, above)
-    width, notes = len(headers), []
-    rest = [(line, row) for line, row in rest if row != headers and not row[0].startswith("# ")]
+    width, notes, units = len(headers), [], list[str]()
+    hollow = [line for line, row in rest if not any(row) and len(row) + (width == 1) >= width]
+    rest = [(line, r) for line, r in rest if any(r) and r != headers and not r[0].startswith("# ")]
     if rest and not any(_NUMBER_OR_TIME.search(cell) for cell in rest[0][1]):
-        notes.append(f"{path}:{rest.pop(0)[0]}: has no numbers, and was taken for a row of units.")
+        line, units = rest.pop(0)
+        notes.append(f"{path}:{line}: has no numbers, and was taken for a row of units.")
     if not rest:
         raise InputError(f"{path}:{above + 1}: has no rows under its header. Add the data.")
     for line, row in rest:
@@ -90,20 +94,20 @@ def read_sheet(path: Path, expected: Iterable[str]) -> Sheet:
             )
         row[width:] = [""] * (width - len(row))
     columns: list[Sequence[str]] = list(zip(*(row for _, row in rest), strict=True))
-    return Sheet(path, above + 1, headers, [line for line, _ in rest], columns, notes)
+    lines = [line for line, _ in rest]
+    hollow = [line for line in hollow if lines[0] < line < lines[-1]]
+    return Sheet(path, above + 1, headers, lines, columns, units, hollow, notes)
 
 
 def _read_rows(
     path: Path, text: Iterable[str], separator: str, above: int
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, with the line on which it starts."""
+    """Each row, with the line on which it starts."""
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=True)
     line = above + 1
     try:
         for cells in reader:
-            row = [cell.strip() for cell in cells]
-            if any(row):
-                yield line, row
+            yield line, [cell.strip() for cell in cells]
             line = above + reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}:{line}: is not valid CSV: {error}. Check its quotes.") from None

@@ -1,0 +1,127 @@
+"""The `estimator` section's choice of estimator. What one cannot do is refused here."""
+
+import re
+from typing import get_args
+
+import numpy as np
+
+from softsense.config.disturbances import Plant
+from softsense.config.document import Entry, Section
+from softsense.config.errors import listed, quoted
+from softsense.config.findings import drift_message
+from softsense.config.schema import EstimatorChoice, Signal, Start
+from softsense.config.signals import LIMIT_SIGNALS, read_duration
+from softsense.estimation import (
+    EstimationError,
+    ModelError,
+    butterworth_poles,
+    movable_modes,
+    observer_gain,
+)
+from softsense.estimation.analysis import lasting_observability
+from softsense.estimation.arrays import Matrix
+from softsense.estimation.contract import Estimator
+from softsense.estimation.fixed_gain import ObserverEstimator, StationaryEstimator
+from softsense.estimation.kalman import KalmanEstimator
+from softsense.estimation.square_root import SquareRootEstimator
+
+_TUNINGS = ("poles", "speed", "response_time")
+ESTIMATOR_KEYS = ("type", "gain", "numerics", "start", *_TUNINGS)
+_MOST_SWING = 1e3  # of the states' corrections, which cancel in a reading, against its innovation
+_VARYING = "the time-varying Kalman filter (type: kalman, gain: time_varying)"
+
+
+def read_estimator(
+    keys: Section, plant: Plant, measurements: tuple[Signal, ...], sample_time: int, time_unit: int
+) -> tuple[EstimatorChoice, Estimator]:
+    def word(key: str, *words: str) -> str:
+        return keys.read(key, lambda entry: entry.choice(words), words[0])
+
+    kind = word("type", "kalman", "observer", "open_loop")
+    gain, numerics = (
+        word("gain", "time_varying", "stationary"),
+        word("numerics", "standard", "square_root"),
+    )
+    start: Start = keys.read("start", lambda entry: entry.choice(get_args(Start)), "initial")
+    for key in _TUNINGS:
+        if key in keys and kind != "observer":
+            keys[key].fail("is for observers. Remove it, or set type: observer.")
+    if kind != "kalman" and "gain" in keys and gain == "time_varying":
+        keys["gain"].fail(f"cannot vary with type: {kind}. Remove it, or set type: kalman.")
+    if not measurements and kind != "open_loop":
+        keys.entry.fail("needs measurements. Add one, or set estimator.type to open_loop.")
+    model, initial = plant.model, plant.initial
+    if kind == "kalman" and gain == "time_varying":
+        varying = SquareRootEstimator if numerics == "square_root" else KalmanEstimator
+        return EstimatorChoice(kind, gain, numerics, start), varying(model, initial)
+
+    fixed = keys["gain" if kind == "kalman" else "type"]
+    if labs := [signal.name for signal in measurements if signal.lab]:
+        fixed.fail(
+            f"is {fixed.text()}, whose fixed gain cannot weigh the late and irregular lab results "
+            f"of {listed(labs)}. Use {_VARYING}."
+        )
+    if numerics == "square_root":
+        keys["numerics"].fail(f"is square_root, which is for {_VARYING}. Remove it.")
+    seen = lasting_observability(model.A, model.C)
+    if kind != "open_loop" and not seen.detectable:
+        problem = drift_message(plant.states, seen.drifting_directions)
+        fixed.fail(f"is {fixed.text()}, for which no gain exists. {problem} Or use {_VARYING}.")
+    if kind == "kalman":
+        try:
+            return EstimatorChoice(kind, gain, numerics, start), StationaryEstimator(model, initial)
+        except (ModelError, EstimationError) as error:
+            fixed.fail(
+                f"is stationary, for which no gain exists: {error} "
+                f"Give the drifting states a process_std, or use {_VARYING}."
+            )
+    K = _read_observer(keys, plant, sample_time, time_unit) if kind == "observer" else 0 * model.C.T
+    choice = EstimatorChoice(kind, "stationary", numerics, start, tuple(map(tuple, K.tolist())))
+    return choice, ObserverEstimator(model, initial, K)
+
+
+def _read_observer(keys: Section, plant: Plant, sample_time: int, time_unit: int) -> Matrix:
+    given = [key for key in _TUNINGS if key in keys]
+    if len(given) != 1:
+        keys[given[1] if given else "type"].fail(
+            "leaves the poles unclear. Give exactly one of poles, speed and response_time."
+        )
+    entry, model, step = keys[given[0]], plant.model, sample_time / time_unit
+    modes = movable_modes(model.A, model.C)
+    if given == ["poles"]:
+        poles = np.array([_read_pole(item) for item in entry.items(LIMIT_SIGNALS)])
+    elif given == ["response_time"]:
+        if not (response_time := read_duration(entry)):
+            entry.fail("is 0. Give the time in which an error should mostly be gone.")
+        poles = butterworth_poles(len(modes), response_time / time_unit)
+    else:
+        if not 0 < entry.number() < 1e6:
+            entry.fail("must be above 0 and below a million. 2 to 5 is usual.")
+        if (np.abs(modes) > 1 - 1e-10).any():
+            entry.fail(
+                "multiplies the model's own poles, but an integrator, a disturbance or an unstable "
+                "mode has none that decays. Use response_time or poles."
+            )
+        poles = entry.number() * np.log(np.where(modes.imag == 0, np.abs(modes), modes)) / step
+    try:
+        with np.errstate(all="ignore"):
+            K = observer_gain(model.A, model.C, poles, step)
+            swing = np.abs(np.linalg.eigvals(np.abs(model.C) @ np.abs(K))).max(initial=0.0)
+    except ModelError as error:
+        entry.fail(error.problem)
+    except (EstimationError, np.linalg.LinAlgError) as error:
+        entry.fail(f"cannot be met. {error} Choose other poles, or use {_VARYING}.")
+    if swing > _MOST_SWING:
+        entry.fail(
+            "needs so large a gain, for modes that the readings barely tell apart, that noise "
+            f"would swamp the estimate. Choose slower poles, or use {_VARYING}."
+        )
+    return K
+
+
+def _read_pole(entry: Entry) -> complex:
+    text = entry.text("a number").replace("\N{MINUS SIGN}", "-")
+    try:
+        return complex(re.sub(r"\s", "", text).replace("i", "j"))
+    except ValueError:
+        entry.fail(f'is {quoted(text)}, but must be a number such as -0.3 or "-2+2j".')

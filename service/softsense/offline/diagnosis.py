@@ -1,0 +1,169 @@
+"""What a sensor's model can and cannot do, before it meets any data."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from softsense.config.errors import InputError, counted, listed, quoted, suggestion
+from softsense.config.findings import drift_message, involved
+from softsense.config.schema import SensorConfig
+from softsense.estimation import (
+    Controllability,
+    EstimationError,
+    LinearModel,
+    ModelError,
+    Observability,
+    OffsetFree,
+    Stability,
+    controllability,
+    controllability_gramian,
+    observability,
+    observability_gramian,
+    offset_free,
+    stability,
+    stationary_gain,
+)
+from softsense.estimation.analysis import lasting_observability
+from softsense.estimation.arrays import Complexes, Matrix, root_of
+from softsense.estimation.observers import settled_covariance
+from softsense.estimation.stationary import corrected_covariance
+
+
+@dataclass(frozen=True)
+class Gains:
+    """Once settled, with every measurement present. None where there is no such thing."""
+
+    filter_gain: Matrix | None = None
+    predictor_gain: Matrix | None = None
+    P_predicted: Matrix | None = None
+    P_filtered: Matrix | None = None
+    eigenvalues: Complexes | None = None
+
+
+@dataclass(frozen=True)
+class Control:
+    """The offset-free conditions, and in words those that fail."""
+
+    controlled: list[str]
+    conditions: OffsetFree
+    advice: list[str]
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Of the discrete model, with its disturbances."""
+
+    modes: Stability
+    seen: Observability
+    seen_online: Observability
+    lab_only: list[str]  # states with a part that the lab sees and online measurements do not
+    reached: Controllability
+    is_stirred: bool  # process noise reaches every mode on the unit circle
+    gains: Gains
+    gramians: tuple[Matrix, Matrix] | None  # observability, then controllability
+    control: Control
+    warnings: list[str]
+
+
+def diagnose(config: SensorConfig, controlled: Sequence[str] | None = None) -> Diagnosis:
+    """`controlled` names the measurements that a controller is to hold; by default, all."""
+    model = config.model
+    modes, seen = stability(model.A), observability(model.A, model.C)
+    online = observability(model.A, model.C[[not s.lab for s in config.measurements]])
+    unseen = involved(config.states, seen.hidden_directions)
+    lab_only = involved(config.states, online.hidden_directions) if online.rank < seen.rank else []
+    gramians = None
+    if modes.stable:
+        gramians = (
+            observability_gramian(model.A, model.C),
+            controllability_gramian(model.A, model.B),
+        )
+    return Diagnosis(
+        modes=modes,
+        seen=seen,
+        seen_online=online,
+        lab_only=[name for name in lab_only if name not in unseen] or lab_only,
+        reached=controllability(model.A, model.B),
+        is_stirred=_stirred(model).boundary_observable,
+        gains=_gains(config),
+        gramians=gramians,
+        control=_control(config, controlled),
+        warnings=warnings_of(config),
+    )
+
+
+def warnings_of(config: SensorConfig) -> list[str]:
+    """What a user should hear before this sensor runs."""
+    seen, stirred = lasting_observability(config.model.A, config.model.C), _stirred(config.model)
+    found = []
+    if not seen.detectable:
+        found.append(drift_message(config.states, seen.drifting_directions))
+    if config.choice.type == "kalman" and not stirred.boundary_observable:
+        still = listed(involved(config.states, stirred.drifting_directions))
+        found.append(
+            f"No process noise reaches {still}, so the gain dies away and readings will be ignored "
+            "there. Add a process_std, unless it is truly constant."
+        )
+    elif config.choice.type == "kalman" and not stirred.rank and stirred.detectable:
+        found.append(
+            "The model has no process noise, so the gain dies away and readings will be ignored, "
+            "under a band that claims certainty. Add a process_std, or disturbances: auto."
+        )
+    return [*config.warnings, *(f"{config.path}: {warning}" for warning in found)]
+
+
+def _stirred(model: LinearModel) -> Observability:
+    """What the process noise reaches, as the dual of what readings see."""
+    return lasting_observability(model.A.T, (model.G @ root_of(model.Q)).T)
+
+
+def _gains(config: SensorConfig) -> Gains:
+    model = config.model
+    if config.choice.K is None:
+        with suppress(ModelError, EstimationError):
+            g = stationary_gain(model)
+            return Gains(
+                g.filter_gain, g.predictor_gain, g.P_predicted, g.P_filtered, g.eigenvalues
+            )
+        return Gains()
+    K = np.array(config.choice.K).reshape(model.C.T.shape)
+    error = stability(model.A - model.A @ K @ model.C)
+    P = settled_covariance(model, K) if error.stable else None
+    filtered = None if P is None else corrected_covariance(model, P, K)
+    return Gains(K, model.A @ K, P, filtered, error.eigenvalues)
+
+
+def _control(config: SensorConfig, controlled: Sequence[str] | None) -> Control:
+    model, names = config.model, [signal.name for signal in config.measurements]
+    controlled = list(dict.fromkeys(names if controlled is None else controlled))
+    for name in controlled:
+        if name not in names:
+            raise InputError(
+                f"--controlled: {quoted(name)} is not a measurement of {config.name}. "
+                + suggestion(name, names)
+            )
+    n = sum(state.role == "state" for state in config.states)
+    # A ramp's rate is the state that acts on another disturbance.
+    levels = [at for at in range(n, len(model.A)) if np.count_nonzero(model.A[n:, at]) == 1]
+    plant = LinearModel(
+        A=model.A[:n, :n], B=model.B[:n], C=model.C[:, :n], D=model.D, Q=np.eye(n), R=model.R
+    )
+    Hc = np.eye(len(names))[[names.index(name) for name in controlled]]
+    found = offset_free(plant, Bs=model.A[:n, levels], Cs=model.C[:, levels], Hc=Hc)
+    advice = []
+    if not found.detectable:
+        advice.append("The model must be detectable.")
+    if not found.enough_disturbances:
+        advice.append(
+            f"It needs one disturbance for each measurement, but has {len(levels)} for "
+            f"{len(names)}. Try disturbances: auto."
+        )
+    if not found.enough_inputs:
+        inputs = listed(signal.name for signal in config.inputs) or "none"
+        advice.append(
+            f"At rest, the inputs ({inputs}) cannot set {counted(len(controlled), 'variable')} "
+            f"({listed(controlled)}) freely. Add an input, or name fewer with --controlled."
+        )
+    return Control(controlled, found, advice)

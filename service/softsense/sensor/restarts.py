@@ -1,0 +1,44 @@
+"""The doubt that comes with an estimator's start, and with its start again after a failure."""
+
+import numpy as np
+
+from softsense.config.schema import SensorConfig
+from softsense.estimation.arrays import Flags, Integers
+from softsense.sensor.quality import Quality, Reason
+from softsense.sensor.window import Mark, Segment
+
+_FAILED = Reason(
+    "computation_failed",
+    None,
+    "The estimator overflowed or lost its precision, and starts again from the initial state. "
+    "Look for a wild reading, or an unstable state that no reading sees.",
+)
+_RESTARTED = Reason("settling", None, "The estimator started again after a failed computation.")
+_WARMING = Reason(
+    "settling", None, "The stationary band is too narrow until the initial guess has faded."
+)
+
+
+def quality_after_run(config: SensorConfig, segment: Segment, failed: Flags) -> Integers:
+    """Of each of a segment's samples."""
+    start = segment.start
+    samples = np.arange(start.sample, segment.stop)
+    failed_at = np.maximum.accumulate(np.where(failed, samples, start.failed_at))
+    settling = samples - failed_at <= _settle_samples(config)
+    settling |= samples - start.first < config.estimator.warm_up
+    quality = np.maximum(segment.quality, settling * int(Quality.UNCERTAIN))
+    return np.where(failed, int(Quality.BAD), quality)
+
+
+def reasons_before(config: SensorConfig, head: Mark) -> tuple[Reason, ...]:
+    """For the sample just before `head`."""
+    latest = head.sample - 1
+    if head.failed_at == latest:
+        return (_FAILED,)
+    if latest - head.failed_at <= _settle_samples(config):
+        return (_RESTARTED,)
+    return (_WARMING,) if latest - head.first < config.estimator.warm_up else ()
+
+
+def _settle_samples(config: SensorConfig) -> int:
+    return max(config.settle_time // config.sample_time, config.estimator.warm_up)

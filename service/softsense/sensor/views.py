@@ -1,0 +1,71 @@
+"""A sensor's past as it looks now, and its future."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from softsense.config.errors import InputError, quoted, suggestion
+from softsense.estimation import ModelError
+from softsense.estimation.arrays import Matrix
+from softsense.estimation.contract import Block
+from softsense.sensor.engine import SoftSensor
+from softsense.sensor.estimate import Rows
+from softsense.sensor.restarts import quality_after_run
+
+
+def look_back(sensor: SoftSensor, start: int, end: int, max_points: int, *, smoothed: bool) -> Rows:
+    """x(j|j) with today's lab results, or x(j|now), for the window's points in a time range."""
+    config, width = sensor.config, len(sensor.config.estimated)
+    first, last = 0, -1
+    if sensor.has_samples:
+        first = max(sensor.grid.at_or_after(start), sensor.oldest)
+        last = min(sensor.grid.at_or_before(end), sensor.latest)
+    if last < first:
+        none = np.zeros(0, dtype=np.int64)
+        return Rows(none, np.zeros((0, width)), np.zeros((0, width)), none)
+
+    segments, parts = sensor.segments_from(first), []
+    for segment in (segment for segment in segments if segment.start.sample <= last):
+        block = sensor.block(segment)
+        done = config.estimator.advance(segment.start.checkpoint, block, report_all=True)
+        times = sensor.grid.time(np.arange(segment.start.sample, segment.stop))
+        quality = quality_after_run(config, segment, done.failed)
+        parts.append(Rows(times, done.values, done.stds, quality))
+    rows = Rows.joined(parts)
+    if smoothed:
+        blocks = [sensor.block(segment) for segment in segments]
+        try:
+            values, stds = config.estimator.smooth(segments[0].start.checkpoint, blocks)
+        except ModelError as error:
+            raise InputError(f"view: {error} This sensor has view=revised.") from None
+        rows = Rows(rows.times, values, stds, rows.quality)
+    kept = np.linspace(last, first, min(max_points, last - first + 1))[::-1]
+    return rows.take(kept.round().astype(np.int64) - segments[0].start.sample)
+
+
+def look_ahead(
+    sensor: SoftSensor, steps: int, inputs: Mapping[str, Sequence[float]]
+) -> tuple[Matrix, Matrix]:
+    """The signals and their deviations at the next samples; NaN from where a computation fails.
+
+    Entry i of an input acts from i samples after the latest until the next one.
+    """
+    config, tail = sensor.config, sensor.tail
+    columns = {signal.name: column for column, signal in enumerate(config.inputs)}
+    drive = np.repeat(tail.u, steps + 1, axis=0)
+    for name, plan in inputs.items():
+        if name not in columns:
+            raise InputError(f"inputs: {quoted(name)} is not an input. {suggestion(name, columns)}")
+        low, high = config.inputs[columns[name]].range
+        if not all(low <= value <= high for value in plan):
+            raise InputError(f"inputs.{name}: leaves its range, {low:g} to {high:g}. Keep inside.")
+        if plan:
+            drive[:, columns[name]] = np.array(plan)[
+                np.minimum(np.arange(steps + 1), len(plan) - 1)
+            ]
+    u = np.vstack([tail.u, np.where(config.holds_previous, drive[:-1], drive[1:])])
+    y = np.vstack([tail.y, np.full((steps, tail.y.shape[1]), np.nan)])
+    block = Block(u, y, sensor.block(tail).lab, drive)
+    done = config.estimator.advance(tail.start.checkpoint, block, report_all=True)
+    lost = np.logical_or.accumulate(done.failed)[1:, None]
+    return np.where(lost, np.nan, done.values[1:]), np.where(lost, np.nan, done.stds[1:])

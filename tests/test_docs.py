@@ -1,0 +1,91 @@
+import doctest
+import itertools
+import re
+import shlex
+
+import pytest
+from typer.main import get_command
+
+import softsense.estimation
+from kit.sensors import ROOT, read_yaml
+from softsense import Client
+from softsense.cli.main import app
+from softsense.config.loader import load_sensor
+from softsense.offline.diagnosis import warnings_of
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    pattern = re.compile(rf"^```{language}\n(.*?)^```", re.S | re.M)
+    return [block for page in PAGES for block in pattern.findall(page.read_text())]
+
+
+def test_library_examples_print_what_they_show():
+    result = doctest.testfile(str(ROOT / "docs" / "library.md"), module_relative=False)
+    assert (result.failed, result.attempted > 15) == (0, True)
+
+
+def test_library_page_names_every_public_function():
+    text = (ROOT / "docs" / "library.md").read_text()
+    assert [
+        name for name in softsense.estimation.__all__ if name.islower() and f"`{name}`" not in text
+    ] == []
+
+
+def test_sensor_files_load_with_no_warning(tmp_path):
+    whole = [block for block in blocks("yaml") if "sample_time" in block]
+    (part,) = (block for block in blocks("yaml") if block.startswith("disturbances"))
+    whole.append(whole[0].replace("disturbances: auto\n", part))
+    assert len(set(whole)) >= 3
+    for text in whole:
+        (tmp_path / "sensor.yaml").write_text(text)
+        assert warnings_of(load_sensor(tmp_path / "sensor.yaml")) == []
+
+
+def test_curl_examples_are_taken(services, tmp_path):
+    (column,) = (block for block in blocks("yaml") if "tray_temperature" in block)
+    (tmp_path / "column.yaml").write_text(column)
+    api = services.start(
+        read_yaml(tmp_path / "column.yaml"),
+        read_yaml(ROOT / "plant_configs" / "reactor.yaml") | {"opcua": None},
+    )
+    posts = [shlex.split(block.replace("\\\n", "")) for block in blocks("sh") if " -d " in block]
+    headers = {"content-type": "application/json"}
+    replies = [
+        api.post(p[1].replace("http://127.0.0.1:8000", api.url), content=p[-1], headers=headers)
+        for p in posts
+    ]
+    assert [reply.status_code for reply in replies] == [200, 201]
+
+
+def test_client_example_runs(services, monkeypatch, capsys):
+    api = services.start(read_yaml(ROOT / "plant_configs" / "four_tanks.yaml") | {"opcua": None})
+    api.push({0: {"pump_1": 3, "pump_2": 3}})
+    monkeypatch.setattr(Client, "states", lambda self, timeout: [self.state()])  # so that it ends
+    (code,) = blocks("py")
+    exec(code.replace("http://127.0.0.1:8000", api.url))
+    assert capsys.readouterr().out == "[6.2  6.35] [4.8 4.8 4.8 4.8 4.8]\n"
+
+
+def test_commands_use_options_that_exist():
+    commands = get_command(app).commands
+    lines = re.findall(r"^softsense (\w+)(.*)", "\n".join(page.read_text() for page in PAGES), re.M)
+    used = {(name, option) for name, rest in lines for option in re.findall(r"--[a-z-]+", rest)}
+    known = {
+        (name, o) for name, command in commands.items() for p in command.params for o in p.opts
+    }
+    assert len(used) > 15
+    assert used <= known
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    broken = []
+    for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.M)
+        anchors = (
+            re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+        )
+        broken += [] if anchor in itertools.chain([""], anchors) else [f"{name}#{anchor}"]
+    assert broken == []
