@@ -262,3 +262,20 @@ def test_automatic_disturbances_make_any_step_test_model_follow_its_readings(tmp
     values, rows, _ = run(config, [[5, 0, *y_unit[:2]]] * 2000, results)
     assert_allclose([values[f"y{i}"][-1] for i in range(3)], y_unit, rtol=1e-4)
     assert not rows.quality.any()
+
+
+def test_observers_gain_does_not_depend_on_the_units_of_separate_parts(tmp_path):
+    def gain(unit):
+        entries = [{"from": "u", "to": "y", "gain": 1}, {"from": "v", "to": "p", "gain": unit}]
+        sensor = paths(
+            *(entry | {"time_constants": lag} for entry, lag in zip(entries, (5, 9), strict=True)),
+            measurements=[{"name": "y", "std": 1}, {"name": "p", "std": unit}],
+            disturbances="auto",
+            estimator={"type": "observer", "response_time": 20},
+        )
+        return np.abs(
+            run(load(tmp_path, sensor), [[5, 0, 1, unit]] * 30)[1].stds[-1]
+            / [1, unit, 1, 1, 1, unit]
+        )
+
+    assert_allclose(gain(1e9), gain(1), rtol=1e-6)

@@ -87,7 +87,8 @@ def _read_observer(keys: Section, plant: Plant, sample_time: int, time_unit: int
             "leaves the poles unclear. Give exactly one of poles, speed and response_time."
         )
     entry, model, step = keys[given[0]], plant.model, sample_time / time_unit
-    modes = movable_modes(model.A, model.C)
+    std = np.sqrt(np.diag(model.R))
+    modes = movable_modes(model.A, model.C / std[:, None])
     if given == ["poles"]:
         poles = np.array([_read_pole(item) for item in entry.items(LIMIT_SIGNALS)])
     elif given == ["response_time"]:
@@ -105,7 +106,7 @@ def _read_observer(keys: Section, plant: Plant, sample_time: int, time_unit: int
         poles = entry.number() * np.log(np.where(modes.imag == 0, np.abs(modes), modes)) / step
     try:
         with np.errstate(all="ignore"):
-            K = observer_gain(model.A, model.C, poles, step)
+            K = observer_gain(model.A, model.C / std[:, None], poles, step) / std
             swing = np.abs(np.linalg.eigvals(np.abs(model.C) @ np.abs(K))).max(initial=0.0)
     except ModelError as error:
         entry.fail(error.problem)

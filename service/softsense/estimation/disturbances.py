@@ -108,7 +108,9 @@ def auto_disturbances(
 
     effect = _settled_effect(A, model.C, E) / y_std[:, None]
     if 0 < E.shape[1] == p and np.isfinite(effect).all() and scaled_rank(effect) == p:
-        E = np.linalg.solve(effect.T, E.T).T
+        mix = np.linalg.solve(effect, np.eye(p))
+        rounding = 1e-12 * (np.abs(E) @ np.abs(mix))
+        E = np.where(np.abs(E @ mix) > rounding, E @ mix, 0.0)
     else:
         E = E / or_one(np.linalg.norm(np.nan_to_num(effect), axis=0))
     return DisturbanceColumns(Bs=-E[:n], Cs=E[n:])

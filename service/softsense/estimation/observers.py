@@ -23,6 +23,8 @@ def observer_gain(
     Parameters
     ----------
     A, C : (n, n), (p, n) array_like
+        With several readings, many gains give the same poles. This one is small in the units of
+        C's rows, so scale those to their noise.
     poles : array_like
         In continuous time, with complex ones in conjugate pairs; they may repeat. One for each of
         `movable_modes`, which is one for each state unless some are hidden or are dead time.
@@ -102,7 +104,7 @@ def _movable(A: Matrix, C: ArrayLike, *, discrete: bool) -> tuple[Matrix, Matrix
     kept = np.ones(len(A), dtype=np.bool_)
     while discrete and (memories := kept & ~A[:, kept].any(axis=1)).any():
         kept &= ~memories  # dead time, taken out while its modes are still exactly zero
-    parts = split(A[np.ix_(kept, kept)], C[:, kept])
+    parts = split(A[np.ix_(kept, kept)], C[:, kept], rows_comparable=True)
     basis, inner = parts.seen, parts.seen.T @ parts.A @ parts.seen
     if discrete and len(inner):  # (I - K C) A is singular wherever A is
         _, vectors, count = schur(

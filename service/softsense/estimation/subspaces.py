@@ -24,14 +24,17 @@ class Split:
     hidden: Matrix  # the largest invariant subspace that gives no reading
 
 
-def split(A: Matrix, C: Matrix, *, lasting_only: bool = False) -> Split:
+def split(
+    A: Matrix, C: Matrix, *, lasting_only: bool = False, rows_comparable: bool = False
+) -> Split:
     """By the eigenvector (PBH) test. With `lasting_only`, modes that decay go untested.
 
     The rank of [C; CA; ...] would fail on a slow plant, and a staircase on a long dead time.
+    With `rows_comparable`, the scales follow the sizes of the readings as C gives them.
     """
     n, (F, rate) = len(A), rate_of(A)
-    scales = unit_scales(A, C, free_rows=True)
-    F, C = F / rate * scales / scales[:, None], _unit_rows(C * scales)
+    scales = np.ones(n) if rows_comparable else unit_scales(A, C, free_rows=True)
+    F, C = F / rate * scales / scales[:, None], C if rows_comparable else _unit_rows(C * scales)
     # Rescale so that each state's strongest path to a reading has weight 1.
     sight, weights = np.abs(C).max(axis=0, initial=0.0), np.abs(F)
     for _ in range(n):
