@@ -1,5 +1,6 @@
 """A client for controllers: one sensor's model and state over HTTP, as arrays."""
 
+import operator
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -130,7 +131,12 @@ class Client:
         while (left := deadline - time.monotonic()) > 0:
             try:
                 wait = min(left, _REQUEST_SECONDS) if query else 0
-                found = self._ask("GET", "state", left + 1, params=query | {"wait": wait})
+                found = self._ask(
+                    "GET",
+                    "state",
+                    wait + min(left, _REQUEST_SECONDS) / 2 + 1,
+                    params=query | {"wait": wait},
+                )
             except ServiceError as error:
                 if error.status is not None and error.status < 500:
                     raise
@@ -158,7 +164,11 @@ class Client:
         plans = {
             name: np.atleast_1d(_array(plan)).tolist() for name, plan in (inputs or {}).items()
         }
-        found = self._ask("POST", "forecast", json={"steps": steps, "inputs": plans})
+        if not all(np.isfinite(plan).all() for plan in plans.values()):
+            raise ValueError("A planned input is not a finite number.")
+        found = self._ask(
+            "POST", "forecast", json={"steps": operator.index(steps), "inputs": plans}
+        )
         return Forecast(
             sequence=found["sequence"],
             quality=found["quality"],

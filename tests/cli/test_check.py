@@ -110,3 +110,13 @@ def test_offset_free_conditions_are_said_in_signal_names(check):
     assert not found["offset_free"]["holds"]
     assert "the inputs (u) cannot set 2 variables (y, lab)" in text
     assert check(sensor, "--controlled", "lab")[1]["offset_free"]["holds"]
+
+
+def test_offset_free_counts_the_disturbances_that_really_adapt(check):
+    own = driven(
+        states=TWO, measurements=ONLINE, model=model(np.diag([0.9, 1]), [[1, 1]], B=[[1], [0]])
+    )
+    assert check(own)[1]["offset_free"]["holds"]
+    assert not check(own | {"estimator": {"type": "open_loop"}})[1]["offset_free"]["holds"]
+    fixed = [TWO[0], {"name": "right", "initial_std": 1}]
+    assert not check(own | {"states": fixed})[1]["offset_free"]["holds"]

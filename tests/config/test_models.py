@@ -279,3 +279,37 @@ def test_observers_gain_does_not_depend_on_the_units_of_separate_parts(tmp_path)
         )
 
     assert_allclose(gain(1e9), gain(1), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "estimator", [{}, {"numerics": "square_root"}, {"gain": "stationary"}], ids=str
+)
+def test_steady_start_waits_for_its_inputs_and_outlives_a_wild_reading(tmp_path, estimator):
+    config = load(
+        tmp_path,
+        paths(
+            {"gain": 2, "time_constants": 60},
+            disturbances="auto",
+            estimator=estimator | {"start": "steady_state"},
+        ),
+    )
+    rows = np.tile([15.0, 0, 120], (30, 1))
+    rows[0, 0], rows[1, 1], rows[0, 1], rows[20, 2] = NAN, NAN, NAN, 3.4e38
+    values, found, _ = run(config, rows)
+    assert found.quality[[0, 1, 20]].tolist() == [2, 2, 2]
+    assert_allclose(np.delete(values["y_from_u_1"], 20)[2:], 20)
+
+
+def test_automatic_disturbance_lets_a_lab_move_a_path_with_no_lag(tmp_path):
+    entries = [
+        {"gain": 1, "time_constants": 5},
+        {"to": "q", "gain": 2},
+        {"to": "z", "gain": 1, "time_constants": 5},
+    ]
+    measurements = [{"name": "y", "std": 1}, {"name": "q", "std": 1, "lab": True}]
+    config = load(
+        tmp_path,
+        paths(*entries, measurements=measurements, outputs=[{"name": "z"}], disturbances="auto"),
+    )
+    assert run(config, [[5, 0, 0]], [LabResult("a", "q", 5, 0)])[0]["q"] == pytest.approx(500 / 101)
+    assert ["No doubt reaches z," in warning for warning in warnings_of(config)] == [True]

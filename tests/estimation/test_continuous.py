@@ -15,7 +15,16 @@ def test_inputs_noise_and_offset_are_held_over_the_sample(seed):
     rng = np.random.default_rng(seed)
     A, held = rng.normal(size=(3, 3)), rng.normal(size=(3, 4))
     C = np.ones((1, 3))
-    model = discretize(0.7, A=A, B=held[:, :2], G=held[:, 2:3], d=held[:, 3], C=C, Q=[[2]], R=[[1]])
+    model = discretize(
+        0.7,
+        A=np.asfortranarray(A),
+        B=held[:, :2],
+        G=held[:, 2:3],
+        d=held[:, 3],
+        C=C,
+        Q=[[2]],
+        R=[[1]],
+    )
     want_A, want_held, *_ = cont2discrete((A, held, C, np.zeros((1, 4))), 0.7)
     assert_allclose(model.A, want_A)
     assert_allclose(np.column_stack([model.B, model.G, model.d]), want_held)

@@ -233,3 +233,8 @@ def test_lqg_loop_agrees_with_python_control_under_model_error(form):
 def test_regulator_names_its_own_matrices():
     with pytest.raises(ModelError, match=r"^B cannot reach"):
         regulator_gain(A=I2, B=[[1], [1]], Q=I2, R=[[1]])
+
+
+def test_very_slow_mode_with_no_noise_is_not_taken_for_an_integrator():
+    found = continuous_gain(A=np.diag([-1e4, -1e-4]), C=[[1, 1]], W=np.diag([1, 0]), N=[[1]])
+    assert_allclose(found.P, np.diag([np.hypot(1e4, 1) - 1e4, 0]), rtol=1e-6)

@@ -55,7 +55,7 @@ class History:
                 "h": m.h + z - m.H @ x,
             }
         )
-        self.u_nominal = u
+        self.u_nominal, self.statuses = u, set()
         self.sampled = [signal["name"] for signal in named["u"] + named["y"][:-LABS]]
         self.samples, self.results, self.latest, self.sequence = {}, {}, -1, 0
 
@@ -178,6 +178,7 @@ class History:
         assert response.status_code == code, response.text
         assert response.json()["status"] == self._status(result)
         self.results[response.json()["id"]] = result
+        self.statuses.add(response.json()["status"])
 
     def _add(self, api):
         result = self._draw()

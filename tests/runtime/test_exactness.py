@@ -31,7 +31,7 @@ def test_state_equals_the_dense_oracle_before_and_after_kills(services):
             if history.latest >= 0:
                 before[history] = api.read("state")
         process.kill()
-    statuses = {h._status(result) for h in histories for result in h.results.values()}
+    statuses = {status for history in histories for status in history.statuses}
     assert statuses == {"applied", "pending", "too_old", "withdrawn"}
 
 

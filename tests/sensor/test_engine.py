@@ -175,7 +175,7 @@ def test_failed_computation_is_bad_and_the_sensor_recovers(new):
     ]  # fmt: skip
     failed = fed(sensor, {0: 0, 1: 1e300})
     assert np.isnan([*failed.estimate().values, *belief(failed)]).all()
-    assert belief(fed(failed, {2: 4})) == pytest.approx((2, 0.5))
+    assert belief(fed(failed, {2: 4})) == pytest.approx(scalar_filter({0: [0], 2: [4]}, 3))
 
 
 def test_withdrawing_a_wild_result_undoes_the_failure_that_it_caused(new):

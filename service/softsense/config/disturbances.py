@@ -107,8 +107,8 @@ def _with_automatic(plant: Plant, entry: Entry, signals: Declarations) -> Plant:
         entry.fail(f"is {quoted(entry.text())}, but must be a list, or the word auto.")
     measurements = [declared.signal for declared in signals["measurement"]]
     labs = [at for at, signal in enumerate(measurements) if signal.lab]
-    # With no states there is nothing else for a lab result to move.
-    columns = auto_disturbances(plant.model, plant.initial.std, labs if plant.states else ())
+    labs = [at for at in labs if plant.model.C[at].any()]  # else there is no state for it to move
+    columns = auto_disturbances(plant.model, plant.initial.std, labs)
     count = columns.Bs.shape[1]
     model = add_disturbances(
         plant.model, Bs=columns.Bs, Cs=columns.Cs, Q=_AUTO_PROCESS**2 * np.eye(count)

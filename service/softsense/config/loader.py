@@ -136,7 +136,7 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
         choice=choice,
         estimator=estimator,
         form=keys.read("form", lambda entry: entry.choice(_FORMS), _FORMS[0]),
-        window=_read_window(root, keys, sample_time),
+        window=_read_window(keys, sample_time),
         settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
         stale_after=stale_after,
         warnings=tuple(warnings),
@@ -147,10 +147,11 @@ def _looks_continuous(A: Matrix) -> bool:
     return not stability(A).stable and stability(A, continuous=True).stable
 
 
-def _read_window(root: Section, keys: Section, sample_time: int) -> int:
-    window = keys.read("window", read_duration, max(DAY, 100 * sample_time))
+def _read_window(keys: Section, sample_time: int) -> int:
+    usual = min(max(DAY, 100 * sample_time), _LIMIT_WINDOW * sample_time)
+    window = keys.read("window", read_duration, usual)
     if not sample_time <= window <= _LIMIT_WINDOW * sample_time:
-        keys.entries.get("window", root["sample_time"]).fail(
+        keys["window"].fail(
             f"makes the window {window / sample_time:,.6g} samples long, but it must hold from 1 "
             f"to {_LIMIT_WINDOW:,}. Set estimator.window to a duration, such as "
             f"{format_duration(3600 * sample_time)}."

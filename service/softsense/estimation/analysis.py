@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import schur, solve_continuous_lyapunov
 
-from softsense.estimation.arrays import Complexes, Matrix, Vector, checked, square, symmetric
+from softsense.estimation.arrays import Complexes, Flags, Matrix, Vector, checked, square, symmetric
 from softsense.estimation.errors import ModelError
 from softsense.estimation.scaling import rate_of, unit_scales
 from softsense.estimation.subspaces import Split, readable, split
@@ -93,7 +93,7 @@ def stability(A: ArrayLike, *, continuous: bool = False) -> Stability:
     return Stability(
         eigenvalues=modes,
         stable=bool((growth < -_DECAYS).all()),
-        boundary_modes=modes[np.abs(growth) < _ON_BOUNDARY],
+        boundary_modes=modes[_on_boundary(growth)],
     )
 
 
@@ -125,7 +125,7 @@ def _verdicts(A: Matrix, parts: Split, continuous: bool) -> Observability:
         rank=parts.seen.shape[1],
         observable=not len(modes),
         detectable=detectable,
-        boundary_observable=not (np.abs(growth) < _ON_BOUNDARY).any(),
+        boundary_observable=not _on_boundary(growth).any(),
         hidden_modes=modes,
         hidden_directions=readable(parts.hidden, parts.scales),
         drifting_directions=readable(drifting, parts.scales),
@@ -187,6 +187,14 @@ def eigenvalues_of(A: Matrix, *, continuous: bool = False) -> Complexes:
     """Slowest first."""
     modes = np.linalg.eigvals(A).astype(np.complex128)
     return modes[np.lexsort((-modes.imag, -(modes.real if continuous else np.abs(modes))))]
+
+
+def _on_boundary(growth: Vector) -> Flags:
+    """Rounding splits a repeated mode to both sides, so such a one may lie a little further off."""
+    mirrored = np.abs(growth + growth[:, None]) < np.maximum(_DECAYS, 0.6 * np.abs(growth))
+    return np.asarray(
+        (np.abs(growth) < _DECAYS) | ((np.abs(growth) < _ON_BOUNDARY) & mirrored.any(axis=0))
+    )
 
 
 def _rate(A: Matrix, continuous: bool) -> float | None:

@@ -94,13 +94,14 @@ def hold(A: Matrix, T: float) -> tuple[Matrix, Matrix]:
     top = expm(block)[:n] * scale[:, None] / np.tile(scale, 2)
     if not np.isfinite(top).all():
         raise ModelError("A", "overflows within one sample. Check its signs and its time unit.")
-    top[~np.tile(_reaches(A), 2)] = 0  # rounding must not link states that the model does not
+    top[~np.tile(reaches(A), 2)] = 0  # rounding must not link states that the model does not
     return top[:, :n], top[:, n:] * T
 
 
-def _reaches(A: Matrix) -> Flags:
+def reaches(A: Matrix) -> Flags:
     """Whether state j acts on state i, through any others."""
-    return np.isfinite(shortest_path(A != 0, unweighted=True))
+    links = np.ascontiguousarray(A != 0)  # in any other order, scipy gives a wrong answer
+    return np.isfinite(shortest_path(links, unweighted=True))
 
 
 def _integrate_noise(A: Matrix, W: Matrix, T: float) -> Matrix:
@@ -111,7 +112,7 @@ def _integrate_noise(A: Matrix, W: Matrix, T: float) -> Matrix:
     """
     n = len(A)
     balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
-    linked = _reaches(A) @ (W != 0) @ _reaches(A).T
+    linked = reaches(A) @ (W != 0) @ reaches(A).T
     W = W / np.outer(scale, scale)
     size = np.abs(W).max(initial=0.0) or 1.0
     doublings = max(0, math.frexp(float(np.linalg.norm(balanced, 1)) * T)[1] + 1)

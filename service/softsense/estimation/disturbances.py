@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, qr
 
-from softsense.estimation.analysis import observability, stability, time_constants
+from softsense.estimation.analysis import lasting_observability, stability, time_constants
 from softsense.estimation.arrays import Matrix, checked, checked_or_zero, covariance
 from softsense.estimation.errors import ModelError
 from softsense.estimation.model import LinearModel
@@ -165,10 +165,10 @@ def offset_free(
     Bs, Cs = _columns(model, Bs, Cs)
     (p, n), count, rest = model.C.shape, Bs.shape[1], rest_matrix(model.A)
     Hc = np.eye(p) if Hc is None else checked("Hc", Hc, (None, p))
-    told_apart = scaled_rank(np.block([[rest, -Bs], [model.C, Cs]])) == n + count
+    whole = add_disturbances(model, Bs=Bs, Cs=Cs, Q=np.eye(count))
     steering = np.block([[rest, -model.B], [Hc @ model.C, Hc @ model.D]])
     return OffsetFree(
-        detectable=told_apart and observability(model.A, model.C).detectable,
+        detectable=lasting_observability(whole.A, whole.C).detectable,
         enough_disturbances=count == p,
         enough_inputs=scaled_rank(steering) == n + len(Hc),
     )

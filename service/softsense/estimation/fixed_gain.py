@@ -4,7 +4,6 @@ The covariance is not what sets the gain here. It is the error that this gain re
 the model's noise. So it grows when readings are missing, which then simply correct nothing.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,6 +20,7 @@ from softsense.estimation.loop import (
     Output,
     close_sample,
     extend,
+    failed_variance,
     gather,
     is_wild,
     note_reading,
@@ -132,7 +132,7 @@ def _update(
             C[i, j], K[i, j] = rows[row, j], gains[row, j]
             e[i] -= C[i, j] * z[j]
         if is_wild(e[i], readings[i, 3]):
-            e[i] = math.nan
+            return np.zeros(count), np.diag(np.full(count, failed_variance(readings[i, 1], e[i])))
     CZ = np.dot(C, Z)
     spread, first = np.dot(CZ, C.T), np.dot(K.T, CZ)
     for i in range(size):

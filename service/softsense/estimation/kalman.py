@@ -13,6 +13,7 @@ from softsense.estimation.loop import (
     Output,
     close_sample,
     extend,
+    failed_variance,
     gather,
     is_wild,
     note_reading,
@@ -69,7 +70,9 @@ def _update(
                 work[0, i] += c * Z[j, i]
     for i in range(size):
         s += C[row, i] * work[0, i]
-    if not s > 0.5 * r or is_wild(e, total):
+    if is_wild(e, total):
+        return e, failed_variance(y, e)
+    if not s > 0.5 * r:
         return e, math.nan
     for i in range(size):
         work[1, i] = work[0, i] / s

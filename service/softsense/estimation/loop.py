@@ -121,6 +121,12 @@ def is_wild(innovation: float, variance: float) -> bool:
     return (EPS * innovation) ** 2 > variance
 
 
+@njit(cache=True, inline="always")
+def failed_variance(y: float, e: float) -> float:
+    """For a wild innovation: infinite if the reading is to blame, and NaN if the belief is."""
+    return math.inf if abs(y) > 1e3 * abs(y - e) else math.nan
+
+
 @njit(cache=True, inline="always", error_model="numpy")
 def note_reading(
     out: Output, number: int, k: int, row: int, e: float, s: float, gain: Vector
@@ -133,7 +139,7 @@ def note_reading(
         out.trace_readings[number, 2], out.trace_readings[number, 3] = e, s
         for i in range(len(gain)):
             out.trace_gains[number, i] = gain[i]
-    return -0.5 * (_LOG_TWO_PI + math.log(s) + e * e / s)
+    return -math.inf if s == math.inf else -0.5 * (_LOG_TWO_PI + math.log(s) + e * e / s)
 
 
 @njit(cache=True)
@@ -215,13 +221,17 @@ def close_sample(
     out: Output,
     is_root: bool,
 ) -> float:
-    """Report sample k; or, if it failed, start again. Returns the log-likelihood that counts."""
-    size = log_likelihood
+    """Report sample k, unless it failed. Returns the log-likelihood that counts.
+
+    A wild reading was passed over, so the belief is still sound. After any other failure it is not.
+    """
+    size = 0.0
     for i in range(len(x)):  # a covariance is bounded by its diagonal
         size += abs(x[i]) + (P[i, i] ** 2 if is_root else abs(P[i, i]))
-    out.failed[k] = not math.isfinite(size)
-    if out.failed[k]:
+    out.failed[k] = not math.isfinite(size + log_likelihood)
+    if not math.isfinite(size) or math.isnan(log_likelihood):
         extend(model.x0, model.P0, model.carried[:0], x, P)
+    if out.failed[k]:
         return 0.0
     if len(out.trace_z):
         extend(z, Z, model.carried[:0], out.trace_z[k], out.trace_Z[k])

@@ -40,7 +40,7 @@ def regulator_gain(
     try:
         P, dual = solve_riccati(A.T, B.T, Q, R, continuous=continuous)
     except ModelError as error:
-        raise ModelError(*_DUAL_FAULTS[error.matrix]) from None
+        raise ModelError(*_DUAL_FAULTS["C" if error.matrix == "C" else "Q"]) from None
     return Regulator(
         K=dual.T, P=P, eigenvalues=eigenvalues_of(A - B @ dual.T, continuous=continuous)
     )

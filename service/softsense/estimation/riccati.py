@@ -7,6 +7,7 @@ from scipy.linalg import LinAlgError, solve_continuous_are, solve_discrete_are
 
 from softsense.estimation.analysis import controllability, observability, stability
 from softsense.estimation.arrays import Matrix, root_of, symmetric
+from softsense.estimation.continuous import reaches
 from softsense.estimation.errors import EstimationError, ModelError
 from softsense.estimation.scaling import unit_scales
 
@@ -28,7 +29,8 @@ def solve_riccati(
     reach = controllability(A - explained @ C, root_of(left), continuous=continuous)
     if not reach.boundary_controllable:
         raise ModelError(
-            "Q", "leaves out a mode that neither grows nor decays, so its gain would be zero."
+            "W" if continuous else "Q",
+            "leaves out a mode that neither grows nor decays, so its gain would be zero.",
         )
 
     solve = solve_continuous_are if continuous else solve_discrete_are
@@ -44,6 +46,9 @@ def solve_riccati(
         size = np.sqrt(np.abs(np.diag(found)))
         t = t * np.where(size > 1e-6 * size.max(), size, size.max() or 1.0)
     if P is not None:
+        silent = ~(reaches(A) @ (np.diag(Q) > 0))
+        if stability(A[np.ix_(silent, silent)], continuous=continuous).stable:
+            P[silent], P[:, silent] = 0, 0  # exactly, where no noise ever comes
         if continuous:
             L = np.linalg.solve(R, (P @ C.T + S).T).T
         else:

@@ -17,6 +17,7 @@ from softsense.estimation.loop import (
     Output,
     close_sample,
     extend,
+    failed_variance,
     gather,
     is_wild,
     multiply,
@@ -85,6 +86,8 @@ def _update(
     for i in range(size):
         e -= c[i] * z[i]
         gain[i] = 0.0
+    if is_wild(e, total):
+        return e, failed_variance(y, e)
     for j in range(size):
         seen = 0.0
         for i in range(size):
@@ -94,7 +97,7 @@ def _update(
             cos, sin, std = std / length, seen / length, length
             for i in range(size):
                 gain[i], Z[i, j] = cos * gain[i] + sin * Z[i, j], cos * Z[i, j] - sin * gain[i]
-    if not std > 0.0 or is_wild(e, total) or is_wild(std, EPS**0.25 * total):
+    if not std > 0.0 or is_wild(std, EPS**0.25 * total):
         return e, math.nan
     for i in range(size):
         gain[i] /= std

@@ -27,7 +27,9 @@ from softsense.estimation import (
 )
 from softsense.estimation.analysis import lasting_observability
 from softsense.estimation.arrays import Complexes, Matrix, root_of
+from softsense.estimation.continuous import reaches
 from softsense.estimation.observers import settled_covariance
+from softsense.estimation.scaling import rest_matrix
 from softsense.estimation.stationary import corrected_covariance
 
 
@@ -111,7 +113,21 @@ def warnings_of(config: SensorConfig) -> list[str]:
             "The model has no process noise, so the gain dies away and readings will be ignored, "
             "under a band that claims certainty. Add a process_std, or disturbances: auto."
         )
+    elif config.choice.type == "kalman" and (certain := _certain(config)):
+        found.append(
+            f"No doubt reaches {listed(certain)}, so its band will claim certainty. Add a "
+            "process_std on its way, or a disturbance on an input that it depends on."
+        )
     return [*config.warnings, *(f"{config.path}: {warning}" for warning in found)]
+
+
+def _certain(config: SensorConfig) -> list[str]:
+    """The measurements and outputs whose variance is zero from the start, and stays so."""
+    model = config.model
+    sources = np.diag(model.G @ model.Q @ model.G.T + config.initial.P) > 0
+    doubtful = (np.vstack([model.C, model.H]) != 0) @ (reaches(model.A) @ sources)
+    signals = config.measurements + config.outputs
+    return [signal.name for signal, has in zip(signals, doubtful, strict=True) if not has]
 
 
 def _stirred(model: LinearModel) -> Observability:
@@ -144,21 +160,27 @@ def _control(config: SensorConfig, controlled: Sequence[str] | None) -> Control:
                 f"--controlled: {quoted(name)} is not a measurement of {config.name}. "
                 + suggestion(name, names)
             )
-    n = sum(state.role == "state" for state in config.states)
-    # A ramp's rate is the state that acts on another disturbance.
-    levels = [at for at in range(n, len(model.A)) if np.count_nonzero(model.A[n:, at]) == 1]
+    # A state that nothing but noise moves serves as a disturbance, whatever the file calls it.
+    moved_by = np.hstack([rest_matrix(model.A), model.B]) != 0
+    own = np.array([state.role == "state" for state in config.states]) & moved_by.any(axis=1)
+    rates = moved_by[~own, : len(own)].any(axis=0)
+    is_kept_up = reaches(model.A) @ (np.diag(model.G @ model.Q @ model.G.T) > 0)
+    if config.choice.K is not None:
+        is_kept_up = np.array([any(row) for row in config.choice.K])
+    levels = np.flatnonzero(~own & ~rates & is_kept_up)
+    A, n = model.A[own], int(own.sum())
     plant = LinearModel(
-        A=model.A[:n, :n], B=model.B[:n], C=model.C[:, :n], D=model.D, Q=np.eye(n), R=model.R
+        A=A[:, own], B=model.B[own], C=model.C[:, own], D=model.D, Q=np.eye(n), R=model.R
     )
     Hc = np.eye(len(names))[[names.index(name) for name in controlled]]
-    found = offset_free(plant, Bs=model.A[:n, levels], Cs=model.C[:, levels], Hc=Hc)
+    found = offset_free(plant, Bs=A[:, levels], Cs=model.C[:, levels], Hc=Hc)
     advice = []
     if not found.detectable:
         advice.append("The model must be detectable.")
     if not found.enough_disturbances:
         advice.append(
-            f"It needs one disturbance for each measurement, but has {len(levels)} for "
-            f"{len(names)}. Try disturbances: auto."
+            f"It needs one disturbance for each measurement, which the estimator keeps adapting, "
+            f"but has {len(levels)} for {len(names)}. Give each a process_std, or try auto."
         )
     if not found.enough_inputs:
         inputs = listed(signal.name for signal in config.inputs) or "none"

@@ -102,11 +102,13 @@ class SoftSensor:
         steps = np.diff(samples, prepend=self.latest)
         if (steps < 1).any():
             raise ValueError("samples must come in order, after the latest one")
-        if not self._has_begun:
-            sensor._begin(int(samples[0]), readings[:1])
-        starts = [0, *(np.flatnonzero(steps[1:] > self.config.window_samples) + 1).tolist()]
+        beginnings = self._beginnings(readings)
+        outages = (np.flatnonzero(steps[1:] > self.config.window_samples) + 1).tolist()
+        starts = sorted({0, *beginnings, *outages})
         parts = []
         for start, stop in zip(starts, [*starts[1:], len(samples)], strict=True):
+            if start in beginnings:
+                sensor._begin(int(samples[start]), readings[start : start + 1])
             sensor._cross_outage(int(samples[start]) - self.config.window_samples)
             parts += sensor._step_through(samples[start:stop], readings[start:stop])
         return sensor, Rows.joined(parts)
@@ -164,13 +166,23 @@ class SoftSensor:
             predicted=predicted,
         )
 
+    def _beginnings(self, readings: Matrix) -> list[int]:
+        """The rows at which the estimator begins. A start that is taken from the data is taken
+        again once every input has been read, since a nominal value may be far from the truth."""
+        rows = [] if self._has_begun else [0]
+        unread = self._head.held.read_at == NEVER
+        if self.config.choice.start != "initial" and unread.any():
+            read = self._screen.usable(readings)[:, : len(unread)] | ~unread
+            rows += np.flatnonzero(np.logical_or.accumulate(read).all(axis=1))[:1].tolist()
+        return rows
+
     # The methods below change `self`, and run only on a copy that nobody else has seen yet.
 
     def _begin(self, first: int, readings: Matrix) -> None:
         screened = self._screen.apply(self._head.held, first, readings, first)
         belief = self.config.first_belief(screened.y[0], screened.u[0])
         self._head = Mark(first, self.config.estimator.start(belief), self._head.held, first, NEVER)
-        self._has_begun = True
+        self._has_begun, self._segments, self._tail = True, (), None
 
     def _cross_outage(self, stop: int) -> None:
         """Jump to sample `stop`, pausing only for results that were waiting for their samples."""

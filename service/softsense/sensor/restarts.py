@@ -10,7 +10,7 @@ from softsense.sensor.window import Mark, Segment
 _FAILED = Reason(
     "computation_failed",
     None,
-    "The estimator overflowed or lost its precision, and starts again from the initial state. "
+    "The estimator overflowed or lost its precision. "
     "Look for a wild reading, or an unstable state that no reading sees.",
 )
 _RESTARTED = Reason("settling", None, "The estimator started again after a failed computation.")

@@ -48,12 +48,17 @@ class Screen:
         never = np.full(len(self._config.inputs), NEVER)
         return HeldInputs(np.array([s.nominal for s in self._config.inputs]), never, never)
 
+    def usable(self, readings: Matrix) -> Flags:
+        return np.asarray(
+            np.isfinite(readings) & (readings >= self._low) & (readings <= self._high)
+        )
+
     def apply(self, held: HeldInputs, first: int, readings: Matrix, begun_at: int) -> Screened:
         """Screen samples `first` and on, of a run since `begun_at`. A gap is a row of NaN."""
         count, inputs = len(readings), len(held.value)
         sample = first + np.arange(count)[:, None]
-        outside = (readings < self._low) | (readings > self._high)
-        usable = np.isfinite(readings) & ~outside
+        usable = self.usable(readings)
+        outside = ~usable & np.isfinite(readings)
         y = np.full((count, len(self._online)), np.nan)
         y[:, self._online] = np.where(usable, readings, np.nan)[:, inputs:]
 
