@@ -9,7 +9,7 @@ import numpy as np
 ROOT = Path(__file__).parents[1]
 sys.path.insert(0, str(ROOT / "tests"))
 
-from kit.plants import coverage  # noqa: E402
+from kit.plants import RUNS, coverage  # noqa: E402
 from kit.reactor import compare, record  # noqa: E402
 from softsense.cli.examples import EXAMPLES  # noqa: E402
 from softsense.config.loader import load_sensor  # noqa: E402
@@ -19,6 +19,6 @@ with tempfile.TemporaryDirectory() as folder:
     runs = [compare(config, Path(folder), *record(seed, 3600)) for seed in range(100, 120)]
 for name in runs[0]:
     print(f"{name:25} {np.mean([run[name] for run in runs]):.4f}")
-for name, example in EXAMPLES.items():
-    shares = coverage(name, lambda seed, example=example: example.plant(seed=1000 + seed))
+for name in RUNS:
+    shares = coverage(name, lambda seed, name=name: EXAMPLES[name].plant(seed=1000 + seed))
     print(f"{name:25} truth inside the band, by state: {(100 * shares).round(1)}")

@@ -56,7 +56,7 @@ class Model:
     model_id: str
     sample_time: float  # seconds
     states: tuple[str, ...]
-    disturbances: tuple[str, ...]  # the last of the states
+    disturbances: tuple[str, ...]  # among the states
     inputs: tuple[str, ...]
     measurements: tuple[str, ...]
     outputs: tuple[str, ...]

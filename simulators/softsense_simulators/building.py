@@ -41,13 +41,17 @@ class Building:
         if not _THERMOSTAT[0] <= reading <= _THERMOSTAT[1]:
             self._boiler = float(reading < _THERMOSTAT[0])
         step = Step(
-            {OUTSIDE: self._outside, BOILER: self._boiler, THERMOMETER: reading},
+            {OUTSIDE: self._outside, BOILER: self._boiler, THERMOMETER: self._shown(reading)},
             {f"zone_{at + 1}": zone for at, zone in enumerate(self._zones)},
         )
         zones = zip(integrate(self._rates, self._zones, _STEP), _PROCESS_INTENSITIES, strict=True)
         self._zones = [noise(zone, math.sqrt(intensity * _STEP)) for zone, intensity in zones]
         self._hours += _STEP
         return step
+
+    def _shown(self, reading: float) -> float:
+        """On the thermometer's tag, given what the thermostat read."""
+        return reading
 
     def _rates(self, zones: list[float]) -> list[float]:
         first, middle, last = zones
@@ -58,3 +62,10 @@ class Building:
 
         heat = outer(first), (first + last - 2 * middle) / _INNER_WALL, outer(last)
         return [flow / capacity for flow, capacity in zip(heat, _CAPACITIES, strict=True)]
+
+
+class ThermistorBuilding(Building):
+    """The tag shows a thermistor's resistance, in kilohms, with a noise intensity of 1."""
+
+    def _shown(self, reading: float) -> float:
+        return self._random.gauss(math.exp(-0.04 * self._zones[1] + 3.4), math.sqrt(1 / _STEP))

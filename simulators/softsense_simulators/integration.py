@@ -2,19 +2,20 @@
 
 from collections.abc import Callable, Sequence
 
-_SUBSTEPS = 4
-
 
 def integrate(
-    rates: Callable[[list[float]], Sequence[float]], state: list[float], span: float
+    rates: Callable[[list[float]], Sequence[float]],
+    state: list[float],
+    span: float,
+    substeps: int = 4,
 ) -> list[float]:
-    """By the classical Runge-Kutta method. `span` must be short against the plant's lags."""
-    h = span / _SUBSTEPS
+    """By the classical Runge-Kutta method. A substep must be short against the plant's lags."""
+    h = span / substeps
 
     def moved(slope: Sequence[float], by: float) -> list[float]:
         return [x + by * dx for x, dx in zip(state, slope, strict=True)]
 
-    for _ in range(_SUBSTEPS):
+    for _ in range(substeps):
         k1 = rates(state)
         k2 = rates(moved(k1, h / 2))
         k3 = rates(moved(k2, h / 2))

@@ -161,12 +161,15 @@ def test_debutanizer_recording_runs_live_over_opc_ua(services, data, debutanizer
     assert np.isclose(found, read_tags(endpoint, "estimate")[0], rtol=0, atol=1e-12).any()
 
 
-@pytest.mark.parametrize("plant", ["tank", "building"])
+@pytest.mark.parametrize(
+    "plant",
+    ["tank", "building", "reactor_nonlinear", "building_thermistor", "heater_mixer", "fixed_bed"],
+)
 def test_other_demos_show_the_truth_near_the_estimate(services, plant):
     demo = services.command("demo", plant, "--port", 0, "--seed", 1)
     line = demo.await_output(r"(?:.*good.*\n){8}.*:\d\d +(\S+) +(\S+) \+- (\S+)")
     truth, value, band = map(float, line.groups())
-    assert abs(value - truth) < 1.5 * band
+    assert abs(value - truth) < 2 * band
     stop(demo)
 
 

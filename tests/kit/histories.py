@@ -15,7 +15,7 @@ RANGE = 4.0  # of every input and online measurement, about zero
 class History:
     """Drives one sensor over HTTP, and knows by the dense oracle what it must say."""
 
-    def __init__(self, seed, form):
+    def __init__(self, seed, form, estimator=None):
         self.rng = rng = np.random.default_rng(seed)
         self.form, self.window = form, int(rng.integers(1, 12))
         m, self.x0, self.P0 = random_model(rng, labs=LABS)
@@ -56,6 +56,9 @@ class History:
             }
         )
         self.u_nominal, self.statuses = u, set()
+        if estimator:
+            self.sensor["estimator"] |= {"numerics": "standard", "type": estimator}
+            self.sensor["name"] += estimator
         self.sampled = [signal["name"] for signal in named["u"] + named["y"][:-LABS]]
         self.samples, self.results, self.latest, self.sequence = {}, {}, -1, 0
 

@@ -8,7 +8,13 @@ from softsense.sensor.engine import SoftSensor
 from softsense.sensor.lab import LabResult
 from softsense_simulators.plant import Node
 
-RUNS = {"reactor": (20, 1200), "tank": (20, 1000), "four_tanks": (30, 500), "building": (60, 3000)}
+RUNS = {
+    "reactor_nonlinear": (6, 1000),
+    "reactor": (20, 1200),
+    "tank": (20, 1000),
+    "four_tanks": (30, 500),
+    "building": (60, 3000),
+}
 
 
 def example_config(name):

@@ -11,7 +11,7 @@ from softsense.estimation import discretize
 from softsense_simulators.plant import Node
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", RUNS)
 def test_band_holds_the_truth_on_the_plants_own_equations(name):
     found = coverage(name, lambda seed: EXAMPLES[name].plant(seed=seed))
     assert_allclose(found, 0.95, atol=0.02)
@@ -25,7 +25,7 @@ def test_band_holds_the_truth_when_the_sensor_file_itself_is_simulated(name):
 
 
 @pytest.mark.parametrize("model_error", [-0.1, 0.2])
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", RUNS)
 def test_estimate_settles_near_the_truth_when_the_model_is_wrong(name, model_error):
     """Near: within two thirds of the doubt that it started with."""
     config, count = example_config(name), RUNS[name][1]

@@ -1,7 +1,9 @@
 """Routes for controllers: the model, and forecasts."""
 
+from contextlib import suppress
 from typing import Annotated
 
+import numpy as np
 from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
@@ -15,7 +17,12 @@ from softsense.api.replies import (
 )
 from softsense.api.requests import Plain, StrictBody, TheSensor, TheService
 from softsense.config.errors import InputError
+from softsense.config.schema import SensorConfig
 from softsense.config.times import LAST_TIME, SECOND, format_time
+from softsense.estimation import LinearModel, ModelError
+from softsense.estimation.dynamics import FaultError
+from softsense.runtime.refusals import UnavailableError
+from softsense.sensor.estimate import Estimate
 from softsense.sensor.views import look_ahead
 
 router = APIRouter(prefix="/v1/sensors/{name}", tags=["control"])
@@ -32,7 +39,7 @@ class ModelReply(BaseModel):
     sequence: int | None = Field(description="Of the latest estimate; null before the first.")
     sample_time: float = Field(description="Seconds.")
     states: list[str] = Field(description="All of x, as `names` in the state has them.")
-    disturbances: list[str] = Field(description="The last of the states.")
+    disturbances: list[str] = Field(description="Those of the states that are disturbances.")
     inputs: list[str]
     measurements: list[str]
     outputs: list[str]
@@ -79,10 +86,23 @@ async def get_model(service: TheService, live: TheSensor, _: Plain) -> Response:
     }
     roles = "states", "inputs", "measurements", "outputs"
     names = {role: [signal.name for signal in getattr(config, role)] for role in roles}
-    matrices = vars(config.model).items()
-    return await service.query(
-        lambda: reply(heading | names | {k: m.tolist() for k, m in matrices})
-    )
+    estimate = latest.estimate if latest else None
+
+    def describe() -> Response:
+        matrices = vars(_model_at(config, estimate))
+        return reply(heading | names | {letter: m.tolist() for letter, m in matrices.items()})
+
+    return await service.query(describe)
+
+
+def _model_at(config: SensorConfig, estimate: Estimate | None) -> LinearModel:
+    """A nonlinear model is linearised at the estimate; before the first, at the initial state."""
+    if config.dynamics is None or (estimate is None and not config.model_problem):
+        return config.model
+    if estimate is not None and np.isfinite(estimate.filtered.x).all():
+        with suppress(FaultError, ModelError), np.errstate(all="ignore"):
+            return config.dynamics.linearised(config.model, estimate.filtered.x, estimate.u)
+    raise UnavailableError(f"{config.name} has no sound estimate to linearise its model at.")
 
 
 @router.post("/forecast", response_model=ForecastReply)

@@ -119,6 +119,7 @@ def _description(config: SensorConfig) -> Iterator[tuple[str, str]]:
     yield "inputs", _names(config.inputs)
     yield "states", _names([s for s in config.states if s.role == "state"])
     yield "disturbances", _names([s for s in config.states if s.role == "disturbance"])
+    yield "parameters", _names([s for s in config.states if s.role == "parameter"])
     yield "online", _names([s for s in config.measurements if not s.lab])
     yield "lab", listed(config.labs)
     yield "outputs", _names(config.outputs)
@@ -127,6 +128,8 @@ def _description(config: SensorConfig) -> Iterator[tuple[str, str]]:
 def _analysis(config: SensorConfig, d: Diagnosis) -> Iterator[tuple[str, str]]:
     states, count = config.states, len(config.states)
     verdict = "stable" if d.modes.stable else "not stable"
+    if config.dynamics is not None:
+        yield "linearised", "at the initial state and the nominal inputs"
     yield "model", f"{verdict}: {_modes(config, d.modes.eigenvalues)}"
     yield "all readings", f"see {d.seen.rank} of {count} modes: {_verdict(d.seen)}"
     yield "hidden", listed(f"({direction_words(states, row)})" for row in d.seen.hidden_directions)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from softsense.config.errors import InputError, quoted, suggestion
-from softsense_simulators.building import Building
+from softsense_simulators.building import Building, ThermistorBuilding
+from softsense_simulators.fixed_bed import FixedBed
 from softsense_simulators.four_tanks import FourTanks
+from softsense_simulators.heater_mixer import HeaterMixer
 from softsense_simulators.plant import Plant
 from softsense_simulators.reactor import Reactor
 from softsense_simulators.tank import Tank
@@ -51,6 +53,26 @@ _ALL = (
         "building", Building,
         "An outer room's temperature is estimated from a thermometer in the middle room.",
         "zone_1", (12, 28), digits=2, speed=1800,
+    ),
+    Example(
+        "reactor_nonlinear", Reactor,
+        "The reactor again, from its own balances. The lab adapts the catalyst's activity.",
+        "concentration", (0.21, 0.31), digits=4, speed=1,
+    ),
+    Example(
+        "building_thermistor", ThermistorBuilding,
+        "A room's temperature is estimated from a noisy thermistor, after a first guess of 100 C.",
+        "zone_2", (10, 30), digits=2, speed=1800,
+    ),
+    Example(
+        "heater_mixer", HeaterMixer,
+        "A tank's heat-loss factor is estimated from temperatures. It steps each 20 plant minutes.",
+        "heat_loss", (0.4, 1.8), digits=3, speed=25,
+    ),
+    Example(
+        "fixed_bed", FixedBed,
+        "A tubular reactor's 80 states are estimated from five temperatures, after a wrong start.",
+        "product", (0, 3), digits=3, speed=12,
     ),
 )  # fmt: skip
 EXAMPLES = {example.name: example for example in _ALL}

@@ -13,7 +13,10 @@ from softsense import __version__
 from softsense.config.errors import InputError
 from softsense.config.times import parse_duration
 
-_PLANTS = "reactor, tank, four_tanks or building"
+_PLANTS = (
+    "reactor, tank, four_tanks, building, reactor_nonlinear, building_thermistor, heater_mixer "
+    "or fixed_bed"
+)
 
 app = typer.Typer(
     help="Soft sensors for process plants: OPC UA in, late lab results replayed, estimates out.",

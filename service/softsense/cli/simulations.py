@@ -2,7 +2,7 @@
 
 import inspect
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,9 +15,11 @@ from softsense.config.loader import load_sensor
 from softsense.config.schema import SensorConfig, Signal
 from softsense.config.tags import Tag
 from softsense.config.times import SECOND, format_duration
+from softsense.estimation.arrays import Matrix, Vector
+from softsense.estimation.dynamics import FaultError, LinearDynamics
 from softsense.offline.recording import place, row_spacing
 from softsense.tables.files import Spelling, read_data
-from softsense_simulators.linear import Description, Input, LinearPlant
+from softsense_simulators.modelled import Description, Input, ModelledPlant
 from softsense_simulators.plant import LabSample, Node, Plant
 from softsense_simulators.playback import Playback
 
@@ -64,8 +66,12 @@ def from_model(config: SensorConfig, options: Options) -> Simulation:
     """The sensor's own model and noise, from a start that is drawn from its initial belief."""
     options.given({"seed", "model_error", "lab_interval", "lab_delay"}, "a sensor file")
     step, nodes = config.sample_time, _nodes(config)
+    dynamics = config.dynamics or LinearDynamics(config.model)
     description = Description(
+        step=_or_nan(dynamics.step, len(config.states)),
+        read=_or_nan(dynamics.read, len(config.estimated) - len(config.states)),
         matrices=vars(config.model) | {"x0": config.initial.x, "P0": config.initial.P},
+        bounds=np.array([signal.bounds for signal in config.states]).T,
         inputs=[
             Input(
                 node=nodes[s.name],
@@ -78,7 +84,7 @@ def from_model(config: SensorConfig, options: Options) -> Simulation:
         measurements=[s.name if s.lab else nodes[s.name] for s in config.measurements],
         names=[signal.name for signal in config.estimated],
     )
-    plant = LinearPlant(
+    plant = ModelledPlant(
         description,
         step / SECOND,
         _written(config),
@@ -120,6 +126,18 @@ def recorded(
     )
     plant = Playback(period, list(columns), _written(config), steps)
     return Simulation(config.name, plant, description, None if config.opcua else nodes)
+
+
+def _or_nan(
+    function: Callable[[Matrix, Vector], Matrix], width: int
+) -> Callable[[Vector, Vector], Vector]:
+    def guarded(x: Vector, u: Vector) -> Vector:
+        try:
+            return function(x[None], u).ravel()
+        except FaultError:
+            return np.full(width, np.nan)
+
+    return guarded
 
 
 def _moves(signal: Signal) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The `disturbances` of a sensor file."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,9 +11,10 @@ from softsense.config.errors import quoted, suggestion
 from softsense.config.matrices import Axis, read_vector
 from softsense.config.noise import read_std
 from softsense.config.schema import Signal
-from softsense.config.signals import Declarations, Declared
+from softsense.config.signals import Declarations, read_initial
 from softsense.estimation import Belief, LinearModel, add_disturbances, auto_disturbances
 from softsense.estimation.arrays import Matrix, Vector
+from softsense.estimation.dynamics import Dynamics
 
 # For `auto`, in standard deviations of a reading: at the start, and added in each sample.
 _AUTO_INITIAL, _AUTO_PROCESS = 10.0, 0.1
@@ -29,6 +31,11 @@ class Plant:
     push: (
         Matrix | None
     )  # the effect in one sample of a push on each state; None if they are generated
+    # By disturbance: what it adds to each input, to each state's equation and to each measurement.
+    entering: Mapping[str, Vector] = field(default_factory=dict)
+    dynamics: Dynamics | None = None  # of a nonlinear model, of which `model` is the linearisation
+    problem: str = ""  # why there is no such linearisation
+    fingerprint: object = None  # changes when the equations do
 
 
 def with_disturbances(plant: Plant, root: Section, signals: Declarations) -> Plant:
@@ -37,13 +44,13 @@ def with_disturbances(plant: Plant, root: Section, signals: Declarations) -> Pla
         return plant
     if root["disturbances"].is_scalar:
         return _with_automatic(plant, root["disturbances"], signals)
-    columns, states, ramps, start, stds = [], [], [], [], []
+    entering: dict[str, Vector] = {}
+    states, ramps, start, stds = [], [], [], []
     for at, declared in enumerate(signals["disturbance"]):
         keys, signal = declared.keys, declared.signal
-        Bs, Cs, unit = _read_columns(plant, keys, signals)
-        columns.append(np.concatenate([Bs, Cs]))
+        entering[signal.name], unit = _read_column(plant, keys, signals)
         states.append(replace(signal, unit=signal.unit or unit))
-        start.append(keys.read("initial", Entry.number, signal.nominal))
+        start.append(read_initial(declared))
         initial_std = read_std(keys.need("initial_std", "how large it may be at the start"))
         process_std = keys.read("process_std", read_std, 0.0)
         stds.append((initial_std, process_std))
@@ -60,46 +67,44 @@ def with_disturbances(plant: Plant, root: Section, signals: Declarations) -> Pla
             () if at in ramps else {"rate_initial_std", "rate_process_std"} & {*keys.entries}
         ):
             keys[key].fail("is for ramps. Remove it, or add kind: ramp.")
-    if not columns:
+    if not entering:
         return plant
-    Bs, Cs = np.split(np.transpose(columns), [len(plant.states)])
+    own, (n, m) = plant.model, plant.model.B.shape
+    inputs, pushes, readings = np.split(np.transpose([*entering.values()]), [m, m + n])
+    Bs = own.B @ inputs + (0 if plant.push is None else plant.push @ pushes)
+    Cs = own.D @ inputs + readings
     initial, process = np.square(stds).T
     model = add_disturbances(plant.model, Bs=Bs, Cs=Cs, Q=np.diag(process), ramps=ramps)
-    return _extended(plant, model, states, np.array(start), initial)
+    return replace(_extended(plant, model, states, np.array(start), initial), entering=entering)
 
 
-def _read_columns(plant: Plant, keys: Section, signals: Declarations) -> tuple[Vector, Vector, str]:
-    """How a disturbance enters the states and the measurements, and the unit that this implies."""
-    model, measurements = plant.model, signals["measurement"]
-    Bs, Cs = np.zeros(len(model.A)), np.zeros(len(model.C))
+def _read_column(plant: Plant, keys: Section, signals: Declarations) -> tuple[Vector, str]:
+    """A column of `Plant.entering`, and the unit that it implies."""
+    inputs, measurements = ([d.signal for d in signals[role]] for role in ("input", "measurement"))
+    places = [*inputs, *plant.states, *measurements]
+    column, m, n = np.zeros(len(places)), len(inputs), len(plant.states)
     if "Bs" in keys or "Cs" in keys:
         if "acts_on" in keys:
             keys["acts_on"].fail("cannot go with the columns Bs and Cs. Keep one or the other.")
         if "Bs" in keys:
             if plant.push is None:
                 keys["Bs"].fail("needs states of your own. Use acts_on, or Cs alone.")
-            Bs = plant.push @ read_vector(keys["Bs"], Axis.of("state", signals["state"]))
+            column[m : m + n] = read_vector(keys["Bs"], Axis.of("state", signals["state"]))
         if "Cs" in keys:
-            Cs = read_vector(keys["Cs"], Axis.of("measurement", measurements))
-        return Bs, Cs, ""
+            column[m + n :] = read_vector(
+                keys["Cs"], Axis.of("measurement", signals["measurement"])
+            )
+        return column, ""
 
     entry = keys.need("acts_on", "the input, state or measurement that it is added to")
-    targets: dict[str, tuple[int, Declared]] = {
-        declared.signal.name: (at, declared)
-        for role in (signals["input"], signals["state"], measurements)
-        for at, declared in enumerate(role)
-    }
+    targets = {s.name: at for at, s in enumerate(places) if s.role != "state" or signals["state"]}
     if (name := entry.text()) not in targets:
         entry.fail(
             f"is {quoted(name)}, which is no input, state or measurement. "
             + suggestion(name, targets)
         )
-    at, signal = targets[name][0], targets[name][1].signal
-    if signal.role == "input":
-        return model.B[:, at], model.D[:, at], signal.unit
-    if signal.role == "state" and plant.push is not None:
-        return plant.push[:, at], Cs, ""
-    return Bs, np.eye(len(Cs))[at], signal.unit
+    column[targets[name]], target = 1, places[targets[name]]
+    return column, "" if target.role == "state" else target.unit
 
 
 def _with_automatic(plant: Plant, entry: Entry, signals: Declarations) -> Plant:
@@ -114,7 +119,10 @@ def _with_automatic(plant: Plant, entry: Entry, signals: Declarations) -> Plant:
         plant.model, Bs=columns.Bs, Cs=columns.Cs, Q=_AUTO_PROCESS**2 * np.eye(count)
     )
     states = [Signal(role="disturbance", name=f"disturbance_{at + 1}") for at in range(count)]
-    return _extended(plant, model, states, np.zeros(count), np.full(count, _AUTO_INITIAL**2))
+    unmoved = np.zeros(sum(plant.model.B.shape))
+    entering = {s.name: np.append(unmoved, Cs) for s, Cs in zip(states, columns.Cs.T, strict=True)}
+    extended = _extended(plant, model, states, np.zeros(count), np.full(count, _AUTO_INITIAL**2))
+    return replace(extended, entering=entering)
 
 
 def _extended(

@@ -9,8 +9,8 @@ from softsense.config.disturbances import Plant
 from softsense.config.document import Entry, Section
 from softsense.config.errors import listed, quoted
 from softsense.config.findings import drift_message
-from softsense.config.schema import EstimatorChoice, Signal, Start
-from softsense.config.signals import LIMIT_SIGNALS, read_duration
+from softsense.config.schema import UNLIMITED, EstimatorChoice, Signal, Start
+from softsense.config.signals import LIMIT_SIGNALS, read_count, read_duration
 from softsense.estimation import (
     EstimationError,
     ModelError,
@@ -21,12 +21,20 @@ from softsense.estimation import (
 from softsense.estimation.analysis import lasting_observability
 from softsense.estimation.arrays import Matrix
 from softsense.estimation.contract import Estimator
+from softsense.estimation.dynamics import LinearDynamics
+from softsense.estimation.extended import ExtendedEstimator
 from softsense.estimation.fixed_gain import ObserverEstimator, StationaryEstimator
 from softsense.estimation.kalman import KalmanEstimator
+from softsense.estimation.moving_horizon import MovingHorizonEstimator
+from softsense.estimation.nonlinear import Setting
 from softsense.estimation.square_root import SquareRootEstimator
+from softsense.estimation.unscented import UnscentedEstimator
 
 _TUNINGS = ("poles", "speed", "response_time")
-ESTIMATOR_KEYS = ("type", "gain", "numerics", "start", *_TUNINGS)
+_NONLINEAR = ("extended", "unscented", "moving_horizon")
+_OWN_KEYS = {"horizon": "moving_horizon", **dict.fromkeys(("alpha", "beta", "kappa"), "unscented")}
+_LIMIT_HORIZON, _LIMIT_UNKNOWNS = 200, 2000
+ESTIMATOR_KEYS = ("type", "gain", "numerics", "start", *_TUNINGS, *_OWN_KEYS)
 _MOST_SWING = 1e3  # of the states' corrections, which cancel in a reading, against its innovation
 _VARYING = "the time-varying Kalman filter (type: kalman, gain: time_varying)"
 
@@ -37,7 +45,8 @@ def read_estimator(
     def word(key: str, *words: str) -> str:
         return keys.read(key, lambda entry: entry.choice(words), words[0])
 
-    kind = word("type", "kalman", "observer", "open_loop")
+    default = "kalman" if plant.dynamics is None else "extended"
+    kind = word("type", *dict.fromkeys((default, "kalman", *_NONLINEAR, "observer", "open_loop")))
     gain, numerics = (
         word("gain", "time_varying", "stationary"),
         word("numerics", "standard", "square_root"),
@@ -46,6 +55,21 @@ def read_estimator(
     for key in _TUNINGS:
         if key in keys and kind != "observer":
             keys[key].fail("is for observers. Remove it, or set type: observer.")
+    for key, owner in _OWN_KEYS.items():
+        if key in keys and kind != owner:
+            keys[key].fail(f"is for type: {owner}. Remove it, or set that type.")
+    if kind in _NONLINEAR:
+        for key in ["gain"] * (gain != "time_varying") + ["numerics"] * (numerics != "standard"):
+            keys[key].fail(f"is for type: kalman, on a linear model. Remove it for {kind}.")
+        tuning, estimator = _read_nonlinear(keys, plant, kind)
+        return EstimatorChoice(kind, gain, numerics, start, tuning=tuning), estimator
+    if plant.dynamics is not None:
+        keys["type"].fail(f"is {kind}, which needs a linear model. Use {listed(_NONLINEAR)}.")
+    if bounded := [state.name for state in plant.states if state.bounds != UNLIMITED]:
+        keys.entries.get("type", keys.entry).fail(
+            f"cannot keep the bounds of {listed(bounded)} with the estimator {kind}. "
+            f"Set estimator.type to one of: {listed(_NONLINEAR)}."
+        )
     if kind != "kalman" and "gain" in keys and gain == "time_varying":
         keys["gain"].fail(f"cannot vary with type: {kind}. Remove it, or set type: kalman.")
     if not measurements and kind != "open_loop":
@@ -78,6 +102,31 @@ def read_estimator(
     K = _read_observer(keys, plant, sample_time, time_unit) if kind == "observer" else 0 * model.C.T
     choice = EstimatorChoice(kind, "stationary", numerics, start, tuple(map(tuple, K.tolist())))
     return choice, ObserverEstimator(model, initial, K)
+
+
+def _read_nonlinear(
+    keys: Section, plant: Plant, kind: str
+) -> tuple[tuple[float | None, ...], Estimator]:
+    low, high = np.array([state.bounds for state in plant.states]).T
+    is_predictive = keys.read("form", Entry.text, "").lower() == "predictive"
+    dynamics = plant.dynamics or LinearDynamics(plant.model)
+    setting = Setting(dynamics, plant.model, plant.initial, low, high, is_predictive)
+    if kind == "extended":
+        return (), ExtendedEstimator(setting)
+    if kind == "moving_horizon":
+        horizon = keys.read("horizon", lambda entry: read_count(entry, _LIMIT_HORIZON), 10)
+        if horizon * len(low) > _LIMIT_UNKNOWNS:
+            keys.entries.get("horizon", keys["type"]).fail(
+                f"gives {horizon * len(low):,} unknowns, but the limit is {_LIMIT_UNKNOWNS:,}. "
+                "Set a shorter horizon, or use type: extended."
+            )
+        return (horizon,), MovingHorizonEstimator(setting, horizon)
+    for key, least, most in (("alpha", 1e-4, 1), ("beta", 0, 100), ("kappa", 0.5 - len(low), 1000)):
+        if key in keys and not least <= keys[key].number() <= most:
+            keys[key].fail(f"must be from {least:g} to {most:g}.")
+    alpha = keys["alpha"].number() if "alpha" in keys else None
+    beta, kappa = keys.read("beta", Entry.number, 2.0), keys.read("kappa", Entry.number, 0.0)
+    return (alpha, beta, kappa), UnscentedEstimator(setting, alpha, beta, kappa)
 
 
 def _read_observer(keys: Section, plant: Plant, sample_time: int, time_unit: int) -> Matrix:

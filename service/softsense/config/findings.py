@@ -26,12 +26,15 @@ def direction_words(states: Sequence[Signal], direction: Vector) -> str:
 def drift_message(states: Sequence[Signal], directions: Matrix) -> str:
     """What drifts with no measurement seeing it, and what would mend that."""
     drifts = listed(f"({direction_words(states, row)})" for row in directions)
-    own = [at for at, state in enumerate(states) if state.role != "disturbance"]
+    own = [at for at, state in enumerate(states) if state.role == "state"]
     added = [at for at in reversed(range(len(states))) if at not in own]
     fix = f"Add a sensor for {listed(states[at].name for at in _pins(directions, own + added))}"
     if len(spare := _pins(directions, added)) == len(directions):
-        fewer = "one disturbance" if len(spare) == 1 else f"{len(spare)} disturbances"
+        roles = {states[at].role for at in spare}
+        noun = "estimated parameter" if roles == {"parameter"} else "disturbance"
+        fewer = f"one {noun}" if len(spare) == 1 else f"{len(spare)} {noun}s"
         fix += f", or use {fewer} fewer: remove {listed(states[at].name for at in spare)}"
+        fix += ". There are more drifting unknowns than the measurements can determine"
     return f"The model is not detectable: no measurement would see a drift of {drifts}. {fix}."
 
 

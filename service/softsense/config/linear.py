@@ -3,10 +3,10 @@
 import numpy as np
 
 from softsense.config.disturbances import Plant
-from softsense.config.document import Entry, Section
+from softsense.config.document import Section
 from softsense.config.matrices import Axis, read_matrix, read_rows, read_vector
 from softsense.config.noise import NOISE_KEYS, read_noise
-from softsense.config.signals import Declarations
+from softsense.config.signals import Declarations, read_initial
 from softsense.estimation import Belief, LinearModel, ModelError, discretize
 from softsense.estimation.arrays import Matrix
 from softsense.estimation.continuous import hold
@@ -25,7 +25,7 @@ def read_linear_model(root: Section, signals: Declarations, sample_time: float |
     given = _read_matrices(keys, signals, noises)
     given |= read_noise(noise, signals, noises, continuous=sample_time is not None)
     P0 = given.pop("P0")
-    x0 = [s.keys.read("initial", Entry.number, s.signal.nominal) for s in signals["state"]]
+    x0 = [read_initial(declared) for declared in signals["state"]]
     states = tuple(declared.signal for declared in signals["state"])
     try:
         if sample_time is None:

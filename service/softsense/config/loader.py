@@ -18,7 +18,7 @@ from softsense.estimation.contract import Form
 _LIMIT_WINDOW = 10_000_000  # samples
 _KEYS = (
     "version", "name", "description", "sample_time", "timezone", "opcua",
-    "inputs", "states", "disturbances", "measurements", "outputs",
+    "inputs", "states", "disturbances", "parameters", "measurements", "outputs",
     "model", "noise", "estimator",
 )  # fmt: skip
 _FORMS: tuple[Form, ...] = ("measurement_update", "predictive")
@@ -132,6 +132,9 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
         measurements=measurements,
         outputs=outputs,
         model=plant.model,
+        dynamics=plant.dynamics,
+        model_problem=plant.problem,
+        fingerprint=plant.fingerprint,
         initial=plant.initial,
         choice=choice,
         estimator=estimator,

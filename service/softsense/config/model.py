@@ -15,7 +15,7 @@ from softsense.config.transfer_functions import read_transfer_functions
 from softsense.estimation import LinearModel, ModelError
 from softsense.estimation.arrays import Vector
 
-_TYPES = ("discrete", "continuous", "transfer_functions")
+_TYPES = ("discrete", "continuous", "transfer_functions", "equations", "python")
 _TIME_UNITS = {"s": SECOND, "min": MINUTE, "h": HOUR}
 
 
@@ -31,21 +31,18 @@ def read_model(root: Section, signals: Declarations, kind: str, sample_time: flo
     """With its disturbances. `sample_time` is in the model's time unit."""
     try:
         with np.errstate(all="ignore"):
-            if kind == "transfer_functions":
-                plant = read_transfer_functions(root, signals, sample_time)
-            else:
-                plant = read_linear_model(
-                    root, signals, sample_time if kind == "continuous" else None
-                )
-            plant = with_disturbances(plant, root, signals)
-            plant = replace(plant, model=_in_absolute_values(plant, signals))
+            plant = _read_plant(root, signals, kind, sample_time)
     except (ModelError, np.linalg.LinAlgError) as error:
         root["model"].fail(f"overflows ({error}) Check the sizes of its numbers and the nominals.")
     if not plant.states:
-        root["model"].fail("has nothing to estimate. Add a lag, or a disturbance.")
+        root["model"].fail(
+            "has nothing to estimate. Add a state, a disturbance or an estimated parameter."
+        )
     declared = {each.signal.name: each for role in signals.values() for each in role}
     seen = {
-        name for name, each in declared.items() if each.signal.role not in ("state", "disturbance")
+        name
+        for name, each in declared.items()
+        if each.signal.role not in ("state", "disturbance", "parameter")
     }
     for state in plant.states:
         if state.name in seen:
@@ -53,6 +50,21 @@ def read_model(root: Section, signals: Declarations, kind: str, sample_time: flo
             entry.fail(f"clashes with the generated state {state.name}. Rename a signal.")
         seen.add(state.name)
     return plant
+
+
+def _read_plant(root: Section, signals: Declarations, kind: str, sample_time: float) -> Plant:
+    if kind in ("equations", "python"):
+        from softsense.config.nonlinear import read_nonlinear_model  # CasADi is slow to import
+
+        return read_nonlinear_model(root, signals, kind, sample_time)
+    if signals["parameter"]:
+        root["parameters"].fail("are for equations and python models. Remove them.")
+    if kind == "transfer_functions":
+        plant = read_transfer_functions(root, signals, sample_time)
+    else:
+        plant = read_linear_model(root, signals, sample_time if kind == "continuous" else None)
+    plant = with_disturbances(plant, root, signals)
+    return replace(plant, model=_in_absolute_values(plant, signals))
 
 
 def _in_absolute_values(plant: Plant, signals: Declarations) -> LinearModel:

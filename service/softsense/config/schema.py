@@ -14,8 +14,10 @@ from softsense.config.tags import Tag
 from softsense.estimation import Belief, LinearModel, start_at_steady_state, start_from_measurements
 from softsense.estimation.arrays import Flags, Vector
 from softsense.estimation.contract import Estimator, Form
+from softsense.estimation.dynamics import Dynamics
+from softsense.estimation.starting import start_on_model
 
-Role: TypeAlias = Literal["input", "state", "disturbance", "measurement", "output"]
+Role: TypeAlias = Literal["input", "state", "disturbance", "parameter", "measurement", "output"]
 Start: TypeAlias = Literal["initial", "measurements", "steady_state"]
 UNLIMITED = (-math.inf, math.inf)
 _VAGUE = 1e4  # makes a variance count for nothing beside that of a reading
@@ -32,6 +34,7 @@ class Signal:
     tag: Tag | None = None
     column: str | None = None
     range: tuple[float, float] = UNLIMITED
+    bounds: tuple[float, float] = UNLIMITED
     hold: str = "next"
     max_hold: int = 0
     write: Tag | None = None
@@ -53,6 +56,7 @@ class EstimatorChoice:
     numerics: str
     start: Start
     K: tuple[tuple[float, ...], ...] | None = None  # an observer's gain; zeros for the open loop
+    tuning: tuple[float | None, ...] = ()  # the horizon; or alpha, beta and kappa
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -64,10 +68,13 @@ class SensorConfig:
     timezone: ZoneInfo | None
     opcua: OpcUaConfig | None
     inputs: tuple[Signal, ...]
-    states: tuple[Signal, ...]  # with the disturbances last
+    states: tuple[Signal, ...]  # then the disturbances, then the estimated parameters
     measurements: tuple[Signal, ...]
     outputs: tuple[Signal, ...]
-    model: LinearModel  # discrete, in absolute values
+    model: LinearModel  # discrete, in absolute values; a nonlinear one's at the initial state
+    dynamics: Dynamics | None  # of a nonlinear model
+    model_problem: str  # why that cannot be linearised there, in which case only its noise is right
+    fingerprint: object  # of its equations
     initial: Belief
     choice: EstimatorChoice
     estimator: Estimator
@@ -110,11 +117,17 @@ class SensorConfig:
         """As `start` says, given the first sample."""
         if self.choice.start == "initial":
             return self.initial
+        at_rest = self.choice.start == "steady_state"
+        start = start_at_steady_state if at_rest else start_from_measurements
         with np.errstate(all="ignore"):  # a wild reading fails in the estimator, where it shows
-            if self.choice.start == "steady_state":
-                return start_at_steady_state(self.model, self.initial, y, u)
-            belief = start_from_measurements(self.model, self.initial, y, u)
-            if self.choice.gain == "stationary":
+            if self.dynamics is None:
+                belief = start(self.model, self.initial, y, u)
+            else:
+                bounds = np.array([signal.bounds for signal in self.states]).T
+                belief = start_on_model(
+                    start, self.dynamics, self.model, self.initial, bounds, y, u
+                )
+            if at_rest or self.choice.gain == "stationary":
                 return belief
             # The filter is about to use these readings itself, and must not count them twice.
             return Belief._computed(belief.x, belief.P + _VAGUE * (belief.P - self.initial.P))
@@ -124,7 +137,7 @@ class SensorConfig:
         """Changes when the model, its noise, its signals' names or the sample time do."""
         names = [(signal.role, signal.name, signal.lab) for signal in self.inputs + self.estimated]
         matrices = [getattr(self.model, field.name).tolist() for field in fields(self.model)]
-        return digest(self.sample_time, names, matrices)
+        return digest(self.sample_time, names, matrices, self.fingerprint)
 
     @cached_property
     def checkpoint_id(self) -> str:
@@ -132,8 +145,14 @@ class SensorConfig:
         screening = [
             (s.nominal, s.range, s.hold, s.max_hold) for s in self.inputs + self.measurements
         ]
+        bounds = (
+            [signal.bounds for signal in self.states],
+            self.choice.type != "kalman" and self.form,
+        )
         start = self.initial.x.tolist(), self.initial.P.tolist()
-        return digest(self.model_id, start, astuple(self.choice), screening, self.opcua is None)
+        return digest(
+            self.model_id, start, bounds, astuple(self.choice), screening, self.opcua is None
+        )
 
 
 def digest(*parts: object) -> str:

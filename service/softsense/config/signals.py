@@ -1,6 +1,6 @@
 """The signal lists of a sensor file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from softsense.config.document import Entry, Section
 from softsense.config.errors import quoted
@@ -14,11 +14,12 @@ _READ = ("tag", "column", "range")
 _WRITTEN = ("write", "write_std")
 _KEYS: dict[Role, tuple[str, ...]] = {
     "input": (*_COMMON, *_READ, "hold", "max_hold"),
-    "state": (*_COMMON, *_WRITTEN, "initial", "initial_std", "process_std"),
+    "state": (*_COMMON, *_WRITTEN, "initial", "initial_std", "process_std", "bounds", "count"),
     "disturbance": (
         *_COMMON, *_WRITTEN, "initial", "initial_std", "process_std",
-        "acts_on", "kind", "Bs", "Cs", "rate_initial_std", "rate_process_std",
+        "acts_on", "kind", "Bs", "Cs", "rate_initial_std", "rate_process_std", "bounds",
     ),
+    "parameter": ("name", "unit", "description", *_WRITTEN, "value", "estimate", "bounds"),
     "measurement": (*_COMMON, *_READ, *_WRITTEN, "std", "lab"),
     "output": (*_COMMON, *_WRITTEN),
 }  # fmt: skip
@@ -46,14 +47,44 @@ def read_signals(root: Section, sample_time: int) -> Declarations:
         for item in root[f"{role}s"].items(LIMIT_SIGNALS, "a list, with `- {name: ...}` for each"):
             keys = item.section(known)
             signal = _read_signal(role, keys, sample_time, polled="opcua" in root)
-            if signal.name in names:
-                keys["name"].fail(
-                    f"is {signal.name}, which line {names[signal.name].line} uses already. "
-                    "Give each signal a name of its own."
-                )
-            names[signal.name] = keys["name"]
-            signals[role].append(Declared(signal, keys))
+            for each in _counted_out(signal, keys):
+                if each.name in names:
+                    keys["name"].fail(
+                        f"is {each.name}, which line {names[each.name].line} uses already. "
+                        "Give each signal a name of its own."
+                    )
+                names[each.name] = keys["name"]
+                signals[role].append(Declared(each, keys))
+            if len(signals[role]) > LIMIT_SIGNALS:
+                item.fail(f"takes the {role}s past the limit of {LIMIT_SIGNALS}.")
     return signals
+
+
+def _counted_out(signal: Signal, keys: Section) -> list[Signal]:
+    """`count` stands for the signals NAME_1, NAME_2, and so on."""
+    if "count" not in keys:
+        return [signal]
+    count = read_count(keys["count"], LIMIT_SIGNALS)
+    if signal.write or signal.write_std:
+        keys["count"].fail("cannot go with write or write_std. Write an output in their place.")
+    return [replace(signal, name=f"{signal.name}_{at + 1}") for at in range(count)]
+
+
+def read_count(entry: Entry, most: int) -> int:
+    if not (entry.number().is_integer() and 1 <= entry.number() <= most):
+        entry.fail(f"must be a whole number from 1 to {most}.")
+    return int(entry.number())
+
+
+def read_initial(declared: Declared, key: str = "initial") -> float:
+    """The first guess, which must be inside the bounds."""
+    value = declared.keys.read(key, Entry.number, declared.signal.nominal)
+    low, high = declared.signal.bounds
+    if not low <= value <= high:
+        declared.keys["bounds"].fail(
+            f"leave out the first guess, {value:g}. Set {key} inside them."
+        )
+    return value
 
 
 def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -> Signal:
@@ -78,6 +109,7 @@ def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -
         tag=keys.read("tag", read_tag, None),
         column=keys.read("column", Entry.text, None),
         range=keys.read("range", _read_range, UNLIMITED),
+        bounds=keys.read("bounds", _read_range, UNLIMITED),
         hold=keys.read("hold", lambda entry: entry.choice(["next", "previous"]), "next"),
         max_hold=keys.read("max_hold", read_duration, 10 * sample_time),
         write=keys.read("write", read_tag, None),

@@ -49,10 +49,18 @@ class Block:
 
 
 @dataclass(frozen=True, slots=True)
+class Fault:
+    """Why a sample's computation failed, in the user's words."""
+
+    message: str
+    signal: str | None
+
+
+@dataclass(frozen=True, slots=True)
 class Pass:
     """An estimator's run over a block.
 
-    Where a sample's computation fails, its row is NaN and the run goes on from `start()`.
+    Where a sample's computation fails, its row is NaN and the run goes on from a sound belief.
     """
 
     values: Matrix  # (reported samples, signals): states, then measurements, then outputs
@@ -63,9 +71,11 @@ class Pass:
     filtered: Belief  # x(k|k) at the last sample
     w: Vector  # w(k|k) at the last sample
     checkpoint: Checkpoint  # x(k+1|k)
+    fault: Fault | None = None  # of the last sample, if it failed and more can be said
 
 
 class Estimator(Protocol):
+    segment_samples: int  # how often a checkpoint is worth keeping, for the cost of a step
     warm_up: int  # for so many samples after a start, its covariance is too small
 
     def start(self, belief: Belief | None = None) -> Checkpoint:

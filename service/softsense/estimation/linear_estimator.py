@@ -18,7 +18,7 @@ class LinearEstimator(ABC):
     def __init__(self, model: LinearModel, initial: Belief, *, carry_w: bool = False) -> None:
         """With `carry_w`, w is in the trace even where it is independent of the readings."""
         self.model = model
-        self.warm_up = 0
+        self.warm_up, self.segment_samples = 0, 256
         self._initial = initial
         self._process_noise = self._spread(symmetric(model.G @ model.Q @ model.G.T))
         self._carried_w = len(model.Q) if carry_w or model.S.any() else 0

@@ -1,13 +1,18 @@
 """First beliefs that are taken from the first sample."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from softsense.estimation.arrays import Matrix, Vector, checked, root_of, symmetric
+from softsense.estimation.dynamics import Dynamics, FaultError
+from softsense.estimation.errors import ModelError
 from softsense.estimation.model import Belief, LinearModel, models_for
 from softsense.estimation.scaling import equilibrated, or_one, rest_matrix
 
 _SECOND = 1e-5  # the weight of a wish that must give way to another
+_NEWTON_STEPS = 100
 _RANK_TOLERANCE = 1e-11
 
 
@@ -50,6 +55,29 @@ def start_at_steady_state(
     wanted = np.concatenate([error - C @ move, -near * move])
     move = move + free @ (np.linalg.lstsq(wishes / size, wanted, rcond=_RANK_TOLERANCE)[0] / size)
     return Belief._computed(x + move, initial.P)
+
+
+def start_on_model(
+    start: Callable[[LinearModel, Belief, Vector, Vector], Belief],
+    dynamics: Dynamics,
+    noise: LinearModel,
+    initial: Belief,
+    bounds: Matrix,
+    y: Vector,
+    u: Vector,
+) -> Belief:
+    """One of the two above for a nonlinear model, by Newton's method; `initial` if that fails."""
+    x = before = initial.x
+    for _ in range(_NEWTON_STEPS):
+        try:
+            found = start(dynamics.linearised(noise, x, u), initial, y, u)
+        except (FaultError, ModelError, np.linalg.LinAlgError):
+            x = (x + before) / 2
+            continue
+        before, x = x, np.clip(found.x, *bounds)
+        if (np.abs(x - before) <= 1e-7 * (initial.std + np.abs(x))).all():
+            return Belief._computed(x, found.P)
+    return initial
 
 
 def _inputs(model: LinearModel, initial: Belief, u: ArrayLike | None) -> Vector:

@@ -71,6 +71,8 @@ class Diagnosis:
 
 def diagnose(config: SensorConfig, controlled: Sequence[str] | None = None) -> Diagnosis:
     """`controlled` names the measurements that a controller is to hold; by default, all."""
+    if config.model_problem:
+        raise InputError(f"{config.path}: {config.model_problem}")
     model = config.model
     modes, seen = stability(model.A), observability(model.A, model.C)
     online = observability(model.A, model.C[[not s.lab for s in config.measurements]])
@@ -98,17 +100,22 @@ def diagnose(config: SensorConfig, controlled: Sequence[str] | None = None) -> D
 
 def warnings_of(config: SensorConfig) -> list[str]:
     """What a user should hear before this sensor runs."""
+    if config.model_problem:
+        return [*config.warnings, f"{config.path}: {config.model_problem}"]
     seen, stirred = lasting_observability(config.model.A, config.model.C), _stirred(config.model)
     found = []
     if not seen.detectable:
-        found.append(drift_message(config.states, seen.drifting_directions))
-    if config.choice.type == "kalman" and not stirred.boundary_observable:
+        local = " That is at the initial state, with steady inputs; changing ones may tell more."
+        found.append(
+            drift_message(config.states, seen.drifting_directions) + local * bool(config.dynamics)
+        )
+    if config.choice.K is None and not stirred.boundary_observable:
         still = listed(involved(config.states, stirred.drifting_directions))
         found.append(
             f"No process noise reaches {still}, so the gain dies away and readings will be ignored "
             "there. Add a process_std, unless it is truly constant."
         )
-    elif config.choice.type == "kalman" and not stirred.rank and stirred.detectable:
+    elif config.choice.K is None and not stirred.rank and stirred.detectable:
         found.append(
             "The model has no process noise, so the gain dies away and readings will be ignored, "
             "under a band that claims certainty. Add a process_std, or disturbances: auto."

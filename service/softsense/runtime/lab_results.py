@@ -90,7 +90,8 @@ async def _change(live: LiveSensor, old: LabRecord | None, change: LabChange) ->
     add = result if standing == "counts" else None
 
     sensor, replayed = await live.compute(lambda: live.sensor.with_result(add, instead_of=remove))
-    if add is not None and sensor.failed_at > live.sensor.failed_at:
+    # In a linear model, nothing but a wild value can be the cause of a new failure.
+    if add and live.config.dynamics is None and sensor.failed_at > live.sensor.failed_at:
         raise InputError(
             f"value: {result.value:g} is so far from the estimate, for its noise, that the "
             "computation would break down. Check the value, its unit and its std."

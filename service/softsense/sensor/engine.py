@@ -16,7 +16,7 @@ from softsense.sensor.grid import Grid
 from softsense.sensor.lab import CountingResults, LabResult, Standing, Status, is_usable
 from softsense.sensor.restarts import quality_after_run, reasons_before
 from softsense.sensor.screening import NEVER, HeldInputs, Screen, Screened
-from softsense.sensor.window import SEGMENT_SAMPLES, Mark, Segment
+from softsense.sensor.window import Mark, Segment
 
 
 class SoftSensor:
@@ -159,7 +159,8 @@ class SoftSensor:
             values=done.values[-1],
             stds=done.stds[-1],
             measured=measured,
-            reasons=reasons_before(self.config, self._head) + self._screen.reasons(screened),
+            reasons=reasons_before(self.config, self._head, done.fault)
+            + self._screen.reasons(screened),
             u=screened.u[-1],
             filtered=filtered,
             w=w,
@@ -204,9 +205,9 @@ class SoftSensor:
 
     def _step_through(self, samples: Integers, readings: Matrix) -> list[Rows]:
         """Advance over every grid point up to the last of `samples`."""
-        parts = []
+        parts, length = [], self.config.estimator.segment_samples
         while (first := self._head.sample) <= samples[-1]:
-            stop = min(first - first % SEGMENT_SAMPLES + SEGMENT_SAMPLES, int(samples[-1]) + 1)
+            stop = min(first - first % length + length, int(samples[-1]) + 1)
             inside = slice(*np.searchsorted(samples, [first, stop]))
             dense = np.full((stop - first, readings.shape[1]), np.nan)
             dense[samples[inside] - first] = readings[inside]
@@ -228,7 +229,7 @@ class SoftSensor:
         passes = self._run_to_head(segment, screened.held, report_all=True)
         self._screened = screened
 
-        if self._segments and head.sample % SEGMENT_SAMPLES:
+        if self._segments and head.sample % self.config.estimator.segment_samples:
             self._segments = (*self._segments[:-1], self._segments[-1].followed_by(segment))
         else:
             self._segments = (*self._segments, segment)

@@ -4,6 +4,7 @@ import numpy as np
 
 from softsense.config.schema import SensorConfig
 from softsense.estimation.arrays import Flags, Integers
+from softsense.estimation.contract import Fault
 from softsense.sensor.quality import Quality, Reason
 from softsense.sensor.window import Mark, Segment
 
@@ -13,7 +14,7 @@ _FAILED = Reason(
     "The estimator overflowed or lost its precision. "
     "Look for a wild reading, or an unstable state that no reading sees.",
 )
-_RESTARTED = Reason("settling", None, "The estimator started again after a failed computation.")
+_RESTARTED = Reason("settling", None, "The estimator is recovering from a failed computation.")
 _WARMING = Reason(
     "settling", None, "The stationary band is too narrow until the initial guess has faded."
 )
@@ -30,11 +31,11 @@ def quality_after_run(config: SensorConfig, segment: Segment, failed: Flags) -> 
     return np.where(failed, int(Quality.BAD), quality)
 
 
-def reasons_before(config: SensorConfig, head: Mark) -> tuple[Reason, ...]:
+def reasons_before(config: SensorConfig, head: Mark, fault: Fault | None) -> tuple[Reason, ...]:
     """For the sample just before `head`."""
     latest = head.sample - 1
     if head.failed_at == latest:
-        return (_FAILED,)
+        return (Reason(_FAILED.code, fault.signal, fault.message) if fault else _FAILED,)
     if latest - head.failed_at <= _settle_samples(config):
         return (_RESTARTED,)
     return (_WARMING,) if latest - head.first < config.estimator.warm_up else ()

@@ -8,9 +8,6 @@ from softsense.estimation.arrays import Flags, Integers, Matrix
 from softsense.estimation.contract import Checkpoint
 from softsense.sensor.screening import HeldInputs
 
-# A replay starts up to this many samples early, and a covariance is kept once in so many.
-SEGMENT_SAMPLES = 256
-
 
 @dataclass(frozen=True, slots=True)
 class Mark:
@@ -31,7 +28,7 @@ class Mark:
 
 @dataclass(frozen=True, slots=True)
 class Segment:
-    """Consecutive screened samples. None reaches across a multiple of `SEGMENT_SAMPLES`."""
+    """Consecutive screened samples. None reaches across a multiple of the estimator's segment."""
 
     start: Mark
     u: Matrix

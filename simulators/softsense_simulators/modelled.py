@@ -1,6 +1,6 @@
-"""Any discrete linear model, run as a plant."""
+"""Any model, run as a plant."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,15 +23,18 @@ class Input:
 
 @dataclass(frozen=True, kw_only=True)
 class Description:
-    """``x+ = A x + B u + G w + d``, ``y = C x + D u + f + v``, ``z = H x + h``."""
+    """``x+ = step(x, u) + G w``; `read` gives the measurements, then the outputs."""
 
-    matrices: Mapping[str, _Array]  # those, Q, R, S, and x0 and P0 for the start
+    step: Callable[[_Array, _Array], _Array]
+    read: Callable[[_Array, _Array], _Array]
+    matrices: Mapping[str, _Array]  # G, Q, R, S, and x0 and P0 for the start
+    bounds: _Array  # (2, states)
     inputs: Sequence[Input]
     measurements: Sequence[Node | str]  # a tag, or the name that the lab reports under
     names: Sequence[str]  # of the states, measurements and outputs
 
 
-class LinearPlant:
+class ModelledPlant:
     """With `model_error`, the inputs act that share more strongly, on a plant that much slower."""
 
     def __init__(
@@ -73,12 +76,13 @@ class LinearPlant:
         with np.errstate(all="ignore"):
             if self._steps:
                 acted = self._felt(np.where(self._before, u, self._u))
-                change = m["A"] @ self._x + m["B"] @ acted + m["d"] - self._x
+                change = self._plant.step(self._x, acted) - self._x
                 self._x = self._x + change / (1 + abs(self._error)) + m["G"] @ self._w
             if not np.abs(self._x).max() < _RUNAWAY:  # an unstable plant with no controller
                 self._x = np.full_like(self._x, np.nan)
-            y = m["C"] @ self._x + m["D"] @ self._felt(u) + m["f"]
-            truth = np.concatenate([self._x, y, m["H"] @ self._x + m["h"]]).tolist()
+            self._x = np.clip(self._x, *self._plant.bounds)
+            read = self._plant.read(self._x, self._felt(u))
+        y, truth = read[: len(m["R"])], np.concatenate([self._x, read]).tolist()
         self._w, v = np.split(
             self._noise @ self._random.normal(size=len(self._noise)), [len(self._w)]
         )

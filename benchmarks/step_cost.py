@@ -1,0 +1,46 @@
+"""The cost of a step of each estimator, for docs/estimators.md."""
+
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from ruamel.yaml import YAML
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT / "tests"))
+
+from kit.plants import readings_of  # noqa: E402
+from softsense.cli.examples import EXAMPLES  # noqa: E402
+from softsense.config.loader import load_sensor  # noqa: E402
+from softsense.estimation.contract import Block  # noqa: E402
+
+CASES = [
+    ("reactor", {}, 20_000),
+    ("reactor", {"numerics": "square_root"}, 20_000),
+    ("reactor_nonlinear", {"type": "extended"}, 2000),
+    ("reactor_nonlinear", {"type": "unscented"}, 1000),
+    ("reactor_nonlinear", {"type": "moving_horizon"}, 200),
+    ("fixed_bed", {"type": "extended"}, 50),
+]
+
+sys.path.insert(0, str(ROOT / "plant_configs"))
+first = None
+for name, estimator, count in CASES:
+    sensor = YAML(typ="safe").load(EXAMPLES[name].sensor_file) | {"estimator": estimator}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "sensor.yaml").write_text(json.dumps(sensor))
+        config = load_sensor(Path(folder, "sensor.yaml"))
+    plant = EXAMPLES[name].plant(seed=0)
+    u, y = np.split(readings_of(config, [plant.step({}) for _ in range(count)]), [1], axis=1)
+    block = Block(u, np.pad(y, ((0, 0), (0, len(config.labs))), constant_values=np.nan))
+    seconds = []
+    for _ in range(3):
+        began = time.perf_counter()
+        done = config.estimator.advance(config.estimator.start(), block, report_all=True)
+        seconds.append((time.perf_counter() - began) / count)
+    assert not done.failed.any()
+    first = first or min(seconds)
+    print(f"{name:18} {estimator!s:30} {1e6 * min(seconds):9.1f} us  {min(seconds) / first:7.1f} x")
