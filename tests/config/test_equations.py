@@ -36,6 +36,29 @@ def test_arithmetic_is_read_as_in_mathematics_and_has_a_slope(tmp_path, text, va
     assert run(config, [[1, NAN]])[1].values[0, 1] == pytest.approx(value)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "min(sqrt(u), 50)",
+        "max(0, log(u))",
+        "if(log(u) < 3, 7, 50)",
+        "not log(u)",
+        "1 < 2 and log(u)^2 >= 0",
+    ],
+)
+def test_comparison_does_not_hide_a_failure(tmp_path, text):
+    config = load(tmp_path, equations({"x": "0"}, {"y": f"x + ({text})"}))
+    assert run(config, [[1, 1], [-1, 1]])[1].quality.tolist() == [0, 2]
+
+
+def test_guard_before_and_or_at_zero_spares_what_follows(tmp_path):
+    order = [{"name": "n", "value": 1.5, "estimate": {"initial_std": 0.1}}]
+    sensor = equations(
+        {"x": "1 - x^n"}, {"y": "x + (u > 0 and log(u) < 3)"}, initial=0, parameters=order
+    )
+    assert not run(load(tmp_path, sensor), [[-1, 0], [-1, 1]])[1].quality.any()
+
+
 def with_rate(text, **changes):
     return equations({"x": text}, {"y": "x"}, **changes)
 

@@ -198,3 +198,40 @@ def test_moving_horizon_stays_in_bounds_where_the_extended_filter_settles_below_
     assert (found["extended"][20:, 0] < -0.1).all()
     assert found["moving_horizon"].min() >= 0
     assert_allclose(found["moving_horizon"][50:], truth[50:], atol=0.1)
+
+
+def test_correction_that_overshoots_the_model_is_shortened_until_it_fits(tmp_path):
+    states = [
+        {"name": "c", "initial": 1e-3, "initial_std": 1e-2, "process_std": 1e-5, "bounds": [0, 1]}
+    ]
+    config = load(tmp_path, equations({"c": "0"}, {"y": "-log10(c)"}, states=states))
+    _, rows = run(config, [[1, 3.6]] * 30)
+    assert (rows.quality[[0, -1]].tolist(), rows.values[-1, 1]) == (
+        [2, 0],
+        pytest.approx(3.6, abs=0.01),
+    )
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize(("dip", "learned"), [(1, 2), (8, 1)])
+def test_what_the_lab_taught_outlasts_a_short_failure_but_not_a_long_one(
+    tmp_path, estimator, dip, learned
+):
+    unknown = [{"name": "p", "value": 1, "estimate": {"initial_std": 0.5}}]
+    sensor = equations(
+        {}, {"lab": "3 * sqrt(u - p)"}, parameters=unknown, estimator={"type": estimator}
+    )
+    results = [LabResult(str(k), "lab", 3 * 3**0.5, k * S) for k in range(20)]
+    _, rows = run(load(tmp_path, sensor), [[5]] * 20 + [[1.5]] * dip + [[5]] * 12, results)
+    assert rows.quality[[20, -1]].tolist() == [2, 0]
+    assert rows.values[-1, 0] == pytest.approx(learned, abs=0.02)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_state_on_its_bound_stays_there_with_no_readings(tmp_path, estimator):
+    states = [{"name": "c", "initial_std": 0.1, "bounds": [0, 1]}]
+    sensor = equations(
+        {"c": "c"}, {"y": "c"}, group="next", states=states, estimator={"type": estimator}
+    )
+    _, rows = run(load(tmp_path, sensor), [[1, NAN]] * 3)
+    assert_allclose([rows.values, rows.stds - 0.1], 0, atol=1e-12)

@@ -17,45 +17,56 @@ _TOKEN = re.compile(rf"\s*(?:({_NUMBER})|(\w+)|(\*\*|[<>=!]=|\S))")
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """A root has an infinite slope at 0, which would stop a filter at an empty tank; it gets 0."""
-    if not exponent.is_constant() or not 0 < float(exponent) < 1:
+    """A root has no finite slope at 0, which would stop a filter at an empty tank; it gets 0."""
+    if exponent.is_constant() and not 0 < float(exponent) < 1:
         return base**exponent
-    return casadi.if_else(base == 0, 0, base**exponent)
+    return casadi.if_else(casadi.logic_and(base == 0, exponent > 0), 0, base**exponent)
+
+
+def _taint(value: Any) -> Any:
+    """NaN if the value is, and else 0. Comparisons, min and max would hide a failure without it."""
+    return casadi.if_else(casadi.logic_or(value < 1, value >= 1), 0, math.nan)
+
+
+def _strict(apply: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: apply(a, b) + _taint(a) + _taint(b)
+
+
+def _choose(condition: Any, yes: Any, no: Any) -> Any:
+    return casadi.if_else(condition, yes, no) + _taint(condition)
+
+
+def _both(a: Any, b: Any) -> Any:
+    return _choose(a, _choose(b, 1, 0), 0)
+
+
+def _either(a: Any, b: Any) -> Any:
+    return _choose(a, 1, _choose(b, 1, 0))
 
 
 _BINARY: dict[str, tuple[int, Callable[[Any, Any], Any]]] = {
-    "or": (2, casadi.logic_or), "and": (3, casadi.logic_and),
-    "<": (5, operator.lt), "<=": (5, operator.le), ">": (5, operator.gt), ">=": (5, operator.ge),
-    "==": (5, operator.eq), "!=": (5, operator.ne),
+    "or": (2, _either), "and": (3, _both),
+    "<": (5, _strict(operator.lt)), "<=": (5, _strict(operator.le)),
+    ">": (5, _strict(operator.gt)), ">=": (5, _strict(operator.ge)),
+    "==": (5, _strict(operator.eq)), "!=": (5, _strict(operator.ne)),
     "+": (6, operator.add), "-": (6, operator.sub),
     "*": (7, operator.mul), "/": (7, operator.truediv),
     "^": (9, _power), "**": (9, _power),
 }  # fmt: skip
 _NOT, _COMPARISON, _SIGN, _POWER = 4, 5, 8, 9
 _PLAIN = (
-    "exp",
-    "log",
-    "log10",
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "sign",
-)
+    "exp", "log", "log10", "sign", "sin", "cos", "tan",
+    "asin", "acos", "atan", "sinh", "cosh", "tanh",
+)  # fmt: skip
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {  # 0 arguments means two or more
     **{name: (1, getattr(casadi, name)) for name in _PLAIN},
     "sqrt": (1, lambda x: _power(x, casadi.SX(0.5))),
     "abs": (1, casadi.fabs),
     "atan2": (2, casadi.atan2),
     "pow": (2, _power),
-    "min": (0, lambda *xs: reduce(casadi.fmin, xs)),
-    "max": (0, lambda *xs: reduce(casadi.fmax, xs)),
-    **dict.fromkeys(("if", "if_else", "where"), (3, casadi.if_else)),
+    "min": (0, lambda *xs: reduce(_strict(casadi.fmin), xs)),
+    "max": (0, lambda *xs: reduce(_strict(casadi.fmax), xs)),
+    **dict.fromkeys(("if", "if_else", "where"), (3, _choose)),
 }
 CONSTANTS = {"pi": math.pi}
 
@@ -109,14 +120,14 @@ class _Parser:
             self._take(token)
             right = self.expression(strength - (strength == _POWER), depth + 1)
             if strength == _COMPARISON and compared is not None:  # a < b < c, as in mathematics
-                value = casadi.logic_and(value, apply(compared, right))
+                value = _both(value, apply(compared, right))
             else:
                 value = apply(value, right)
             compared = right if strength == _COMPARISON else None
         if not weakest and self._take("if"):
             condition = self.expression(1, depth + 1)
             self.expect("else", "else")
-            value = casadi.if_else(condition, value, self.expression(0, depth + 1))
+            value = _choose(condition, value, self.expression(0, depth + 1))
         return value
 
     def _operand(self, depth: int) -> Any:
@@ -125,7 +136,7 @@ class _Parser:
         if self._take("+"):
             return self.expression(_SIGN, depth)
         if self._take("not"):
-            return casadi.logic_not(self.expression(_NOT, depth))
+            return _choose(self.expression(_NOT, depth), 0, 1)
         if self._take("("):
             value = self.expression(0, depth)
             self.expect(")", "an operator or )")

@@ -31,10 +31,11 @@ _STAGES = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_BUILDING = threading.Lock()  # CasADi's symbols are not safe to build in two threads
 _CVODES = {
     "reltol": 1e-10,
     "abstol": 1e-10,
-    "max_num_steps": 20_000,
+    "max_num_steps": 5000,  # a plant that runs away uses them all, at every sample
     "fsens_err_con": True,
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
@@ -118,7 +119,8 @@ class Integrator:
     def _implicit(self, x: Vector, held: Vector, *, sloped: bool) -> tuple[Vector, Matrix]:
         try:
             with self._lock:
-                plain, with_slope = self._cvodes
+                with _BUILDING:
+                    plain, with_slope = self._cvodes
                 # Alone first, since a failure inside another function floods the log.
                 after = plain(x0=x / self._sizes, p=held)["xf"].full().ravel() * self._sizes
                 slope = with_slope(np.concatenate([x, held])).full() if sloped else after

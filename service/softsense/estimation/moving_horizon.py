@@ -62,7 +62,7 @@ class MovingHorizonEstimator(ExtendedEstimator):
     def _estimate(
         self, before: Checkpoint, u: Vector, drive: Vector, readings: Readings
     ) -> tuple[Corrected, Mapping[str, Matrix]]:
-        arrival, samples = _unpack(before.memory) if before.memory else (before.belief, [])
+        arrival, samples = _unpack(before.memory) if "x" in before.memory else (before.belief, [])
         samples.append(_Sample(before.belief.x, u, drive, readings))
         now = self._correct(before.belief, u, readings)  # for its innovations
         if len(readings.rows):

@@ -15,6 +15,7 @@ from softsense.estimation.model import Belief, LinearModel
 from softsense.estimation.scaling import or_one
 
 DIVERGED = "The estimate has diverged from the readings."
+_PATIENCE = 5  # failed samples in a row
 _SMALL_MODEL = 20  # states; beyond this, checkpoints are too large to keep often
 
 
@@ -154,9 +155,11 @@ class NonlinearEstimator(ABC):
         for k, (u, drive) in enumerate(zip(block.u, drives, strict=True)):
             readings = self._readings(block, k, slice(lab_ends[k], lab_ends[k + 1]))
             fault: Fault | None = None
+            reached = checkpoint.belief.x
             try:
                 with np.errstate(all="ignore"):
                     now, memory = self._estimate(checkpoint, u, drive, readings)
+                    reached = now.x
                     after, cross = self._predict(now, drive)
                     # Worked out even if it is not reported, since it may be what fails.
                     shown = self._signals(now.x, now.P, u)
@@ -165,12 +168,11 @@ class NonlinearEstimator(ABC):
                         next_shown = self._signals(held.x, held.P, u)
             except (FaultError, np.linalg.LinAlgError) as error:
                 fault = error.fault if isinstance(error, FaultError) else Fault(DIVERGED, None)
-                failed[k], is_sound = True, isinstance(error, _WildReadingError)
-                checkpoint = (
-                    self._doubting(checkpoint)
-                    if is_sound
-                    else self._recovered(checkpoint, u, drive)
-                )
+                failed[k] = True
+                if isinstance(error, _WildReadingError):
+                    checkpoint = self._doubting(checkpoint)
+                else:
+                    checkpoint = self._recovered(checkpoint, reached, u, drive)
             else:
                 checkpoint, log_likelihood = (
                     Checkpoint(after, memory),
@@ -263,19 +265,33 @@ class NonlinearEstimator(ABC):
         row[1] = np.sqrt(np.maximum(row[1], 0))
         return row
 
-    def _recovered(self, before: Checkpoint, u: Vector, drive: Vector) -> Checkpoint:
-        """If the model works at the initial state, the estimate was at fault, and starts again.
+    def _recovered(
+        self, before: Checkpoint, reached: Vector, u: Vector, drive: Vector
+    ) -> Checkpoint:
+        """Where to go on from after a failure, in which the correction had `reached` a state.
 
-        If not, an input is. Then what has been learned is kept until the input is usable.
+        What has been learned is kept, with more doubt, as long as there is hope: an input may be
+        at fault, or the correction too long. Only failure after failure starts the estimate again.
         """
-        start = self.start()
-        try:
-            with np.errstate(all="ignore"):
-                self._dynamics.read_slope(start.belief.x, u)
-                self._dynamics.step_slope(start.belief.x, drive)
-        except FaultError:
-            return self._doubting(before)
-        return start
+
+        def works(x: Vector) -> bool:
+            try:
+                with np.errstate(all="ignore"):
+                    self._dynamics.read_slope(x, u)
+                    self._dynamics.step_slope(x, drive)
+            except FaultError:
+                return False
+            return True
+
+        x, start = before.belief.x, self.start()
+        failures, patience = before.memory.get("failures", np.zeros(1)) + 1, _PATIENCE
+        if (reached != x).any() and works(x):
+            shorter = (x + (reached - x) / 2**halvings for halvings in range(1, 4))
+            x, patience = next(filter(works, shorter), x), 10 * _PATIENCE
+        if failures[0] >= patience and works(start.belief.x):
+            return start
+        kept = self._doubting(before).belief
+        return Checkpoint(Belief._computed(x, kept.P), {"failures": failures})
 
     def _doubting(self, checkpoint: Checkpoint) -> Checkpoint:
         """The same mean, with at least the initial variances."""

@@ -82,6 +82,9 @@ class SymbolicDynamics(Dynamics):
                 moved, slope = self._integrator.slope(x[:n], np.concatenate([x[n:], u]))
             except GaveUpError as error:
                 raise self._why_it_gave_up(error, x, u) from None
+            if not np.isfinite(slope).all():
+                self._checked(self._move_slope(x, u), self._equations.moves, x, u)
+                raise FaultError("The integrated step has no finite slope here.")
         after, total = self._drift[:, : len(x)] @ x, self._drift.copy()
         after[:n] += moved
         total[:n] += slope
@@ -108,7 +111,7 @@ class SymbolicDynamics(Dynamics):
             raise FaultError(f"{equation.label} has no finite slope here.", equation.signal)
         equation, terms = group[at], self._equations.terms
         broken = np.flatnonzero(~np.isfinite(self._terms(x, u))).tolist()
-        cause = f" The first term with no value is {terms[broken[0]].label}." if broken else ""
+        cause = f" One term with no value is {terms[broken[0]].label}." if broken else ""
         raise FaultError(
             f"{equation.label} gives {flat[at]}: look for a log or a root of a negative number, "
             f"a division by zero, or an overflow.{cause}",
@@ -127,6 +130,7 @@ class SymbolicDynamics(Dynamics):
             int(np.argmax(np.abs(error.beyond - error.near) / (np.abs(error.near) + 1e-300)))
         ]
         return FaultError(
-            f"The integrator gave up; {fastest.label} changes fastest. It may run away.",
+            f"The integrator gave up; {fastest.label} changes fastest. "
+            "It may run away, or chatter at a condition.",
             fastest.signal,
         )

@@ -1,17 +1,20 @@
 """The unscented Kalman filter, with van der Merwe's scaled points."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from softsense.estimation.arrays import Matrix, Vector, root_of
 from softsense.estimation.dynamics import FaultError
-from softsense.estimation.nonlinear import Image, NonlinearEstimator, Setting
+from softsense.estimation.extended import ExtendedEstimator
+from softsense.estimation.nonlinear import Image, Setting
 
-_SHRINKS = (1.0, 0.1, 0.01)  # of the spread, tried in turn while a point is outside the model
+_LEAST_REACH = 0.01
+_SHRINKS = (1.0, 0.1)  # of the spread, tried in turn while a point is outside the model
 
 
-class UnscentedEstimator(NonlinearEstimator):
+class UnscentedEstimator(ExtendedEstimator):
     """By default the points lie at most sqrt(3) standard deviations out, however many states."""
 
     def __init__(self, setting: Setting, alpha: float | None, beta: float, kappa: float) -> None:
@@ -25,20 +28,19 @@ class UnscentedEstimator(NonlinearEstimator):
             root = np.asarray(np.linalg.cholesky(P))
         except np.linalg.LinAlgError:
             root = root_of(P)
-        # Pairs of points are drawn in together until they fit inside the bounds. A state that lies
-        # on a bound leaves no room for that, so there they are clipped.
+        # Pairs of points are drawn in until they fit inside the bounds and the model's domain.
+        # On the very edge there is no room for any, and the slope there must serve.
         room = np.minimum(x - self._low, self._high - x)[:, None]
         fit = np.where(root != 0, room / np.abs(np.where(root != 0, root, 1.0)), np.inf).min(axis=0)
-        reach = np.clip(fit, 0.3 * self._spread, self._spread)[:, None]
+        reach = np.minimum(0.99 * fit, self._spread)[:, None]
         through = self._dynamics.step if stepping else self._dynamics.read
-        for shrink in _SHRINKS:
+        for shrink in _SHRINKS if reach.min() >= _LEAST_REACH * self._spread else ():
             offsets = shrink * reach * root.T
-            try:
-                found = through(self._clip(np.vstack([x, x + offsets, x - offsets])), u)
+            with suppress(FaultError):
+                found = through(np.vstack([x, x + offsets, x - offsets]), u)
                 break
-            except FaultError:
-                if shrink == _SHRINKS[-1]:
-                    raise
+        else:
+            return super()._image(x, P, u, stepping=stepping)
         centre, above, below = np.split(found, [1, len(x) + 1])
         # The usual weighted sums, regrouped into terms that cannot be negative.
         reach = shrink * reach
