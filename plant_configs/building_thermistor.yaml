@@ -5,8 +5,8 @@ sample_time: 6min
 
 opcua:
   endpoint: opc.tcp://127.0.0.1:4840
-  quality_tag: nsu=urn:plant;s=SS401.Quality
-  heartbeat_tag: nsu=urn:plant;s=SS401.Heartbeat
+  quality_tag: nsu=urn:plant;s=SS411.Quality
+  heartbeat_tag: nsu=urn:plant;s=SS411.Heartbeat
 
 inputs:
   - {name: outside, unit: degC, nominal: 8, tag: "nsu=urn:plant;s=TI400.PV"}
@@ -17,8 +17,8 @@ states:
     unit: degC
     initial: 17
     initial_std: 5
-    write: nsu=urn:plant;s=TI401.EST
-    write_std: nsu=urn:plant;s=TI401.STD
+    write: nsu=urn:plant;s=TI411.EST
+    write_std: nsu=urn:plant;s=TI411.STD
   # A far-off guess, where the thermistor's curve is almost flat; initial_std admits as much.
   - {name: zone_2, unit: degC, initial: 100, initial_std: 50, bounds: [-20, 120]}
   - {name: zone_3, unit: degC, initial: 17, initial_std: 5}

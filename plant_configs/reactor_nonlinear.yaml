@@ -5,8 +5,8 @@ sample_time: 1s
 
 opcua:
   endpoint: opc.tcp://127.0.0.1:4840
-  quality_tag: nsu=urn:plant;s=SS101.Quality
-  heartbeat_tag: nsu=urn:plant;s=SS101.Heartbeat
+  quality_tag: nsu=urn:plant;s=SS102.Quality
+  heartbeat_tag: nsu=urn:plant;s=SS102.Heartbeat
 
 inputs:                # for equations, nominal is only where `check` linearises
   - {name: coolant_flow, unit: m3/min, nominal: 15, range: [1, 50], tag: "nsu=urn:plant;s=FIC101.PV"}
@@ -18,8 +18,8 @@ states:
     initial_std: 0.03
     process_std: 0.00005
     bounds: [0, 2]
-    write: nsu=urn:plant;s=AI101.EST
-    write_std: nsu=urn:plant;s=AI101.STD
+    write: nsu=urn:plant;s=AI102.EST
+    write_std: nsu=urn:plant;s=AI102.STD
   - {name: temperature, unit: K, initial: 394, initial_std: 2, process_std: 0.005}
 
 parameters:

@@ -28,7 +28,7 @@ class Building:
 
     def __init__(self, *, seed: int | None = None, speed: float = 1.0, model_error: float = 0.0):
         self.period = 3600 * _STEP / speed
-        self.writable = result_tags("TI401", "SS401")
+        self.writable = result_tags("TI401", "SS401") | result_tags("TI411", "SS411")
         self._random = random.Random(seed)
         self._outer_wall = _OUTER_WALL / (1 + model_error)
         self._zones, self._hours = [21.0, 17.0, 25.0], 0.0

@@ -52,7 +52,7 @@ class Reactor:
         lab_delay: float = 15.0,
     ) -> None:
         self.period = 1 / speed
-        self.writable = result_tags("AI101", "SS101")
+        self.writable = result_tags("AI101", "SS101") | result_tags("AI102", "SS102")
         self._random = random.Random(seed)
         self._lab_steps, self._lab_delay = max(round(lab_interval), 1), lab_delay / speed
         self._steps = 0

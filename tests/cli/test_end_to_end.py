@@ -167,7 +167,7 @@ def test_debutanizer_recording_runs_live_over_opc_ua(services, data, debutanizer
 )
 def test_other_demos_show_the_truth_near_the_estimate(services, plant):
     demo = services.command("demo", plant, "--port", 0, "--seed", 1)
-    line = demo.await_output(r"(?:.*good.*\n){8}.*:\d\d +(\S+) +(\S+) \+- (\S+)")
+    line = demo.await_output(r"(?:.*good.*\n){3}.*:\d\d +(\S+) +(\S+) \+- (\S+)")
     truth, value, band = map(float, line.groups())
     assert abs(value - truth) < 2 * band
     stop(demo)

@@ -54,3 +54,11 @@ def test_simulated_sensor_file_follows_a_client_and_has_its_model_error(tmp_path
     plant = from_model(config, Options(model_error=0.2)).plant
     truth = [plant.step({Node("u"): 10} if k == 1 else {}).truth["x"] for k in range(120)]
     assert_allclose(truth, 12 * (1 - 0.5 ** np.arange(120)))
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_plant_has_every_tag_that_its_sensor_writes(name):
+    config = example_config(name)
+    tags = [tag for signal in config.estimated for tag in (signal.write, signal.write_std) if tag]
+    tags += [config.opcua.quality_tag, config.opcua.heartbeat_tag]
+    assert {Node(tag.identifier) for tag in tags} <= {*EXAMPLES[name].plant().writable}
