@@ -20,7 +20,7 @@ from softsense.estimation import (
 )
 from softsense.estimation.analysis import lasting_observability
 from softsense.estimation.arrays import Matrix
-from softsense.estimation.contract import Estimator
+from softsense.estimation.contract import Estimator, Form
 from softsense.estimation.dynamics import LinearDynamics
 from softsense.estimation.extended import ExtendedEstimator
 from softsense.estimation.fixed_gain import ObserverEstimator, StationaryEstimator
@@ -40,7 +40,12 @@ _VARYING = "the time-varying Kalman filter (type: kalman, gain: time_varying)"
 
 
 def read_estimator(
-    keys: Section, plant: Plant, measurements: tuple[Signal, ...], sample_time: int, time_unit: int
+    keys: Section,
+    plant: Plant,
+    measurements: tuple[Signal, ...],
+    form: Form,
+    sample_time: int,
+    time_unit: int,
 ) -> tuple[EstimatorChoice, Estimator]:
     def word(key: str, *words: str) -> str:
         return keys.read(key, lambda entry: entry.choice(words), words[0])
@@ -59,9 +64,10 @@ def read_estimator(
         if key in keys and kind != owner:
             keys[key].fail(f"is for type: {owner}. Remove it, or set that type.")
     if kind in _NONLINEAR:
-        for key in ["gain"] * (gain != "time_varying") + ["numerics"] * (numerics != "standard"):
-            keys[key].fail(f"is for type: kalman, on a linear model. Remove it for {kind}.")
-        tuning, estimator = _read_nonlinear(keys, plant, kind)
+        if (gain, numerics) != ("time_varying", "standard"):
+            entry = keys["gain" if gain != "time_varying" else "numerics"]
+            entry.fail(f"is for type: kalman, on a linear model. Remove it for {kind}.")
+        tuning, estimator = _read_nonlinear(keys, plant, kind, form)
         return EstimatorChoice(kind, gain, numerics, start, tuning=tuning), estimator
     if plant.dynamics is not None:
         keys["type"].fail(f"is {kind}, which needs a linear model. Use {listed(_NONLINEAR)}.")
@@ -105,12 +111,11 @@ def read_estimator(
 
 
 def _read_nonlinear(
-    keys: Section, plant: Plant, kind: str
+    keys: Section, plant: Plant, kind: str, form: Form
 ) -> tuple[tuple[float | None, ...], Estimator]:
     low, high = np.array([state.bounds for state in plant.states]).T
-    is_predictive = keys.read("form", Entry.text, "").lower() == "predictive"
     dynamics = plant.dynamics or LinearDynamics(plant.model)
-    setting = Setting(dynamics, plant.model, plant.initial, low, high, is_predictive)
+    setting = Setting(dynamics, plant.model, plant.initial, low, high, form == "predictive")
     if kind == "extended":
         return (), ExtendedEstimator(setting)
     if kind == "moving_horizon":

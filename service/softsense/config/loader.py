@@ -96,7 +96,8 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
     keys = root.section(
         "estimator", (*ESTIMATOR_KEYS, "form", "window", "settle_time", "stale_after")
     )
-    choice, estimator = read_estimator(keys, plant, measurements, sample_time, time_unit)
+    form = keys.read("form", lambda entry: entry.choice(_FORMS), _FORMS[0])
+    choice, estimator = read_estimator(keys, plant, measurements, form, sample_time, time_unit)
     model_keys = root["model"].section(None)
     if kind == "discrete" and "time_unit" in model_keys and "poles" not in keys:
         model_keys["time_unit"].fail(
@@ -138,7 +139,7 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
         initial=plant.initial,
         choice=choice,
         estimator=estimator,
-        form=keys.read("form", lambda entry: entry.choice(_FORMS), _FORMS[0]),
+        form=form,
         window=_read_window(keys, sample_time),
         settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
         stale_after=stale_after,

@@ -1,7 +1,6 @@
 """The `equations` and `python` model types. Only these import CasADi."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from softsense.config.equations import Written, call_factory, read_equations
 from softsense.config.matrices import Axis
 from softsense.config.noise import NOISE_KEYS, read_noise, read_std
 from softsense.config.signals import Declarations, Declared, read_initial
-from softsense.estimation import Belief, LinearModel, ModelError, add_disturbances, discretize
+from softsense.estimation import Belief, ModelError, add_disturbances, discretize
 from softsense.estimation.arrays import Vector
 from softsense.estimation.dynamics import FaultError
 from softsense.estimation.symbolic import Equation, Equations, SymbolicDynamics
@@ -29,9 +28,10 @@ def read_nonlinear_model(root: Section, signals: Declarations, kind: str, span: 
     values = {d.signal.name: _value_of(d) for d in signals["parameter"]}
     noise = root.section("noise", NOISE_KEYS)
     given = read_noise(noise, signals, Axis.of("state", signals["state"]), continuous=True)
+    is_auto = "disturbances" in root and root["disturbances"].is_scalar
     try:
         plant = _bare_plant(signals, given, span, None)
-        if "W" in given or ("disturbances" in root and root["disturbances"].is_scalar):
+        if "W" in given or is_auto:
             # These two need the plant's own linearisation first.
             own, is_continuous = _dynamics(root, signals, read, plant, values, span)
             if "W" in given and not is_continuous:
@@ -40,7 +40,7 @@ def read_nonlinear_model(root: Section, signals: Declarations, kind: str, span: 
     except ModelError as error:
         letter = "P0" if error.matrix == "P" else error.matrix
         noise.entries.get(letter, root["model"]).fail(error.problem)
-    if plant.problem and "disturbances" in root and root["disturbances"].is_scalar:
+    if plant.problem and is_auto:
         root["disturbances"].fail(f"cannot be placed. {plant.problem}")
     plant = _with_parameters(with_disturbances(plant, root, signals), signals, values)
     return _linearised(plant, _dynamics(root, signals, read, plant, values, span)[0], signals)
@@ -141,21 +141,14 @@ def _sizes(plant: Plant, n: int) -> Vector:
 
 
 def _linearised(plant: Plant, dynamics: SymbolicDynamics, signals: Declarations) -> Plant:
-    model: LinearModel = plant.model
-    problem = "Its numbers overflow."
+    plant = replace(plant, dynamics=dynamics, fingerprint=dynamics.fingerprint)
     try:
-        with suppress(ModelError):
-            model, problem = (
-                dynamics.linearised(model, plant.initial.x, _nominal_inputs(signals)),
-                "",
-            )
-    except FaultError as error:
-        problem = str(error)
-    if problem:
+        model = dynamics.linearised(plant.model, plant.initial.x, _nominal_inputs(signals))
+    except (FaultError, ModelError) as error:
+        cause = error if isinstance(error, FaultError) else "Its numbers overflow."
         problem = (
-            f"The model fails at the initial state and the nominal inputs. {problem} "
+            f"The model fails at the initial state and the nominal inputs. {cause} "
             "Set initial and nominal to a real operating point."
         )
-    return replace(
-        plant, model=model, dynamics=dynamics, problem=problem, fingerprint=dynamics.fingerprint
-    )
+        return replace(plant, problem=problem)
+    return replace(plant, model=model, problem="")

@@ -39,7 +39,7 @@ class SymbolicDynamics(Dynamics):
     def __init__(self, equations: Equations, span: float | None, sizes: Vector) -> None:
         e = self._equations = equations
         self._n = e.x.numel()
-        self._symbols = point = casadi.vertcat(e.x, e.slow, e.u)
+        point = casadi.vertcat(e.x, e.slow, e.u)
         moves, reads = (
             casadi.vertcat(casadi.SX(0, 1), *(each.expression for each in group))
             for group in (e.moves, e.reads)
@@ -48,13 +48,13 @@ class SymbolicDynamics(Dynamics):
         self._move_slope = Compiled([point], [moves, casadi.jacobian(moves, point)])
         self._read_slope = Compiled([point], [reads, casadi.jacobian(reads, point)])
         self._terms = Compiled([point], [casadi.SX(0, 1), *(term.expression for term in e.terms)])
-        self._needs = casadi.Function("needs", [point], [moves, reads])
         self._integrator = None
         if span is not None and self._n:
             self._integrator = Integrator(e.x, point[self._n :], moves, span, sizes)
         self._drift = np.zeros((len(e.drift), point.numel()))
         self._drift[:, self._n : len(e.drift)] = e.drift
-        self.fingerprint = self._needs.serialize(), span, e.drift.tolist()
+        whole = casadi.Function("needs", [point], [moves, reads])
+        self.fingerprint = whole.serialize(), span, e.drift.tolist()
 
     def step(self, points: Matrix, u: Vector) -> Matrix:
         n, after = self._n, points @ self._drift[:, : points.shape[1]].T
