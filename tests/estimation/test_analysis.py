@@ -94,6 +94,12 @@ def test_hidden_direction_is_named_in_the_users_units():
     assert_allclose(outer.hidden_directions, [[1, 0, -1]])
 
 
+def test_sum_that_no_input_moves_is_named_with_its_mode():
+    found = controllability(0.5 * np.eye(2), [[1], [2]])
+    assert_allclose(found.unreached_directions, [[1, -0.5]])
+    assert_allclose(found.unreached_modes, [0.5])
+
+
 def test_stability_and_time_constants():
     found = stability(block_diag(0.5, [[0, 1], [-1, 0]]))
     assert not found.stable

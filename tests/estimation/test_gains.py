@@ -54,6 +54,7 @@ def test_stationary_gains_have_their_textbook_values():
 def test_singular_a_has_its_stationary_gain():
     found = stationary_gain(LinearModel(A=[[0, 1], [0, 0]], C=[[1, 0]], Q=I2, R=[[1]]))
     assert_allclose(found.P_predicted, np.diag([2, 1]), atol=1e-12)
+    assert_allclose(found.innovation_covariance, [[3]])
     assert_allclose(
         [found.filter_gain.T, found.predictor_gain.T], [[[2 / 3, 0]], [[0, 0]]], atol=1e-12
     )

@@ -86,6 +86,12 @@ def test_result_with_no_delay_is_in_its_row_but_not_in_its_own_score(backtest):
     assert (scores.bias, scores.rmse_hold_last) == pytest.approx((-5, 4))
 
 
+def test_equations_are_backtested_like_matrices(backtest):
+    model = {"type": "equations", "next": {"x": "x"}, "measure": {"y": "x", "lab": "x"}}
+    done = backtest(walk(model=model), "time,y,lab\n0,,2\n1,0,\n2,0,\n", delay=2)[2]
+    assert_allclose(done.rows.values[:, 0], [0, 0, 2 / 13])
+
+
 def test_jitter_goes_to_the_nearest_point_and_a_gap_has_rows(backtest):
     sensor = walk(estimator={"stale_after": 2})
     _, recording, done, scores = backtest(sensor, "time,y\n10,1\n10.9,2\n12.2,3\n13,4\n17,5\n")

@@ -172,6 +172,14 @@ def test_server_that_accepts_and_hangs_is_given_up_on(services, dcs, monkeypatch
     assert await_reasons(api)["quality"] == "good"
 
 
+def test_estimated_parameter_is_written_like_a_state(services, dcs):
+    dcs.start(NODES)
+    gain = {"name": "gain", "value": 1, "estimate": {"initial_std": 100}, "write": tag("x")}
+    model = {"type": "equations", "measure": {"y": "2 * gain", "lab": "gain"}}
+    services.start(polled(dcs) | {"states": [], "parameters": [gain], "model": model})
+    assert eventually(lambda: dcs.get("x") == pytest.approx(40.3 / 2, abs=0.01))
+
+
 def test_estimates_reach_the_plant_while_the_store_is_locked(services, dcs):
     dcs.start(NODES)
     await_reasons(services.start(polled(dcs)))
