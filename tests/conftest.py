@@ -5,6 +5,10 @@ import pytest
 
 from kit.services import Services
 
+os.environ.setdefault(
+    "OPENBLAS_NUM_THREADS", "1"
+)  # for the workers and services, which share cores
+
 
 @pytest.fixture
 def services(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from typer.main import get_command
 
 import softsense.estimation
+from kit.recordings import answer, invoke
 from kit.sensors import ROOT, read_yaml
 from softsense import Client
 from softsense.cli.main import app
@@ -66,6 +67,17 @@ def test_client_example_runs(services, monkeypatch, capsys):
     (code,) = blocks("py")
     exec(code.replace("http://127.0.0.1:8000", api.url))
     assert capsys.readouterr().out == "[6.2  6.35] [4.8 4.8 4.8 4.8 4.8]\n"
+
+
+def test_tutorial_gives_a_sensor_that_beats_its_rivals_and_simulates(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S))
+    assert [invoke(*line.split()[1:]).exit_code for line in text.splitlines()] == [0] * 5
+    assert invoke("simulate", "quality.yaml", "--export", "own.csv", "--seed", 1).exit_code == 0
+    for data in ("this_week.csv", "own.csv"):
+        (found,) = answer("backtest", "quality.yaml", data, "--lab-delay", 15)["lab"].values()
+        assert found["rmse"] < min(found["rmse_static_regression"], found["rmse_hold_last"])
+        assert found["coverage_95"] > 0.9
 
 
 def test_commands_use_options_that_exist():

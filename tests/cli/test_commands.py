@@ -29,6 +29,7 @@ def test_backtest_writes_rows_and_one_json_object(run, tmp_path):
     result = run("backtest walk.yaml data.csv --lab-delay 2s --score-from 1 --out out.csv --json")
     summary = json.loads(result.stdout)
     assert summary["samples"] == 3
+    assert summary["lab"]["lab"].pop("rmse_static_regression") is None
     assert summary["lab"]["lab"] == pytest.approx(
         {
             "count": 1,

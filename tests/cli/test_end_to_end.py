@@ -106,7 +106,7 @@ def debutanizer(services, data, tmp_path):
         "--score-from", "2026-01-06T00:00:00Z", "--out", "out.csv", "--json",
     )  # fmt: skip
     assert command.process.wait() == 0, command.output
-    return json.loads(command.output), read_rows(tmp_path / "out.csv")
+    return json.loads(command.output.splitlines()[-1]), read_rows(tmp_path / "out.csv")
 
 
 def test_debutanizer_scores_as_statsmodels_does_and_the_service_agrees(services, data, debutanizer):

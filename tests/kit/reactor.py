@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from softsense.offline.backtest import run_backtest
+from kit.recordings import backtest_rows
 from softsense.offline.recording import read_recording
-from softsense.tables.files import Spelling
+from softsense.tables.spelling import Spelling
 from softsense_simulators.reactor import COOLANT, THERMOCOUPLE, Reactor
 
 LAB_DELAY = 15
@@ -34,7 +34,7 @@ def compare(config, folder, rows, truth):
             folder / "rows.csv", rows[:, :columns], delimiter=",", header=header, comments=""
         )
         recording = read_recording(config, folder / "rows.csv", None, LAB_DELAY * 10**6, Spelling())
-        done = run_backtest(config, recording).rows
+        done = backtest_rows(config, recording)[0]
         return done.values[:, 0], done.stds[:, 0]
 
     held = np.full(len(truth), np.nan)

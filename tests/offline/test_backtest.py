@@ -1,16 +1,17 @@
 from dataclasses import asdict
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kit.oracle import dense_oracle
+from kit.recordings import backtest_rows
 from kit.sensors import driven, load, walk
 from softsense.config.errors import InputError
-from softsense.offline.backtest import run_backtest
 from softsense.offline.recording import read_recording
-from softsense.offline.scores import score
-from softsense.tables.files import Spelling
+from softsense.offline.scores import compare
+from softsense.tables.spelling import Spelling
 
 NAN = np.nan
 
@@ -24,8 +25,9 @@ def backtest(tmp_path):
         recording = read_recording(
             config, tmp_path / "data.csv", lab and tmp_path / "lab.csv", delay * 10**6, Spelling()
         )
-        done = run_backtest(config, recording)
-        return config, recording, done, score(config, recording, done, None)["lab"]
+        rows, done = backtest_rows(config, recording)
+        score = compare(config, recording, done, None)["lab"].score()
+        return config, recording, SimpleNamespace(rows=rows, notes=done.notes), score
 
     return run
 
@@ -67,6 +69,7 @@ def test_rows_and_scores_use_only_what_was_known(backtest, seed, form):
             last = max((i, at) for i, at, _ in earlier)
             held.append([v - value for i, at, v in earlier if (i, at) == last])
     figures = asdict(scores)
+    del figures["rmse_static_regression"]
     low, high = (np.sqrt(np.mean([pick(np.square(h)) for h in held])) for pick in (min, max))
     assert low - 1e-12 <= figures.pop("rmse_hold_last") <= high + 1e-12  # ties may go either way
     assert figures == pytest.approx(
@@ -116,7 +119,7 @@ def test_results_are_taken_as_the_service_takes_them(backtest):
     )
     assert_allclose(done.rows.values[:, 0], [0, 2])
     assert scores.count == 1
-    assert "1 lab result refused" in recording.notes[-1]
+    assert "1 lab result refused" in recording.notes[-2]
     assert "1 lab result drawn outside" in done.notes[0]
 
 
@@ -133,3 +136,45 @@ def test_results_are_taken_as_the_service_takes_them(backtest):
 def test_impossible_times_are_named(backtest, data, message):
     with pytest.raises(InputError, match=message):
         backtest(walk(), data)
+
+
+@pytest.mark.parametrize(
+    "kind", ["linear", "predictive", "hold_previous", "regression", "equations"]
+)
+@pytest.mark.parametrize("spacing", [1, 0.3])
+def test_no_row_changes_when_later_data_do(backtest, kind, spacing):
+    terms = [{"from": "u", "to": "lab", "initial_std": 1, "time_constants": 3, "dead_time": 2}]
+    bias = [{"name": "b", "acts_on": "lab", "initial_std": 1, "process_std": 0.1}]
+    equations = {
+        "type": "equations",
+        "next": {"x": "tanh(x) + u"},
+        "measure": {"y": "x", "lab": "x"},
+    }
+    sensor = {
+        "linear": driven(),
+        "predictive": driven({"hold": "previous"}, estimator={"form": "predictive"}),
+        "hold_previous": driven({"hold": "previous"}),
+        "regression": driven(
+            states=None, disturbances=bias, model={"type": "regression", "terms": terms}
+        ),
+        "equations": driven(model=equations),
+    }[kind]
+    times, cut = np.arange(0, 400, spacing).round(1), 290
+
+    def rows(seed, end):
+        rng, first = np.random.default_rng(seed), np.random.default_rng(0)
+        values = np.where(
+            times[:, None] <= cut, *(r.normal(size=(len(times), 2)) for r in (first, rng))
+        )
+        values[(times > cut - 4) & (times <= cut), 0] = NAN  # a gap that invites interpolation
+        data = "".join(f"{t},{u},{y}\n" for t, (u, y) in zip(times, values, strict=True) if t < end)
+        lab = "".join(
+            f"{j},lab,{j / 99 + seed * (j + 25 > cut)},{j + 25}\n" for j in range(0, end, 7)
+        )
+        found = backtest(sensor, "time,u,y\n" + data, lab)[2].rows
+        return np.c_[found.values, found.stds, found.quality]
+
+    whole, changed, shorter = rows(1, 400), rows(2, 400), rows(3, cut + 1)
+    assert_array_equal(changed[: cut + 1], whole[: cut + 1])
+    assert_array_equal(shorter[: cut + 1], whole[: cut + 1])
+    assert (changed[cut + 5] != whole[cut + 5]).any()

@@ -97,6 +97,15 @@ async def get_model(service: TheService, live: TheSensor, _: Plain) -> Response:
 
 def _model_at(config: SensorConfig, estimate: Estimate | None) -> LinearModel:
     """A nonlinear model is linearised at the estimate; before the first, at the initial state."""
+    if (
+        config.terms
+        and estimate
+        and estimate.terms is not None
+        and np.isfinite(estimate.terms).all()
+    ):
+        rows, p = np.vstack([config.model.C, config.model.H]), len(config.model.C)
+        rows[config.terms.rows, np.arange(len(estimate.terms))] = estimate.terms
+        return LinearModel(**vars(config.model) | {"C": rows[:p], "H": rows[p:]})
     if config.dynamics is None or (estimate is None and not config.model_problem):
         return config.model
     if estimate is not None and np.isfinite(estimate.filtered.x).all():

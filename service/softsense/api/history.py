@@ -1,6 +1,5 @@
 """The route for past estimates."""
 
-import io
 import re
 from typing import Annotated
 
@@ -10,11 +9,11 @@ from pydantic import BaseModel
 from softsense.api.replies import Column, QualityWord, columns_of, reply
 from softsense.api.requests import HistoryQuery, TheSensor, TheService, time_of
 from softsense.config.errors import InputError
-from softsense.config.times import format_time
+from softsense.config.times import format_times
 from softsense.runtime.live import LiveSensor
 from softsense.sensor.quality import Quality
 from softsense.sensor.views import look_back
-from softsense.tables.writing import write_estimates
+from softsense.tables.writing import estimates_header, estimates_rows
 
 router = APIRouter(prefix="/v1/sensors/{name}", tags=["history"])
 _LOST_PLUS = re.compile(r"(?<=T)([\d:.]+) (\d\d:?\d\d)$")  # a + in a query is read as a space
@@ -46,16 +45,15 @@ def _history(live: LiveSensor, query: HistoryQuery) -> Response:
         )
         for_times = rows.times
     names = [signal.name for signal in live.config.estimated]
-    times = [format_time(time) for time in rows.times.tolist()]
+    times = format_times(rows.times)
     quality = [Quality(code).word for code in rows.quality.tolist()]
     if query.format == "csv":
-        text = io.StringIO()
-        write_estimates(text, names, times, rows.values, rows.stds, quality)
-        return Response(text.getvalue(), media_type="text/csv")
+        text = estimates_header(names) + estimates_rows(times, rows.values, rows.stds, quality)
+        return Response(text, media_type="text/csv")
     return reply(
         {
             "time": times,
-            "for_time": [format_time(time) for time in for_times.tolist()],
+            "for_time": format_times(for_times),
             "quality": quality,
             "signals": columns_of(live.config, rows.values, rows.stds),
         }

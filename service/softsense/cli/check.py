@@ -14,11 +14,12 @@ from softsense.cli.process import warn
 from softsense.config.errors import listed
 from softsense.config.findings import direction_words, involved
 from softsense.config.loader import load_sensors
+from softsense.config.regression import describe_terms
 from softsense.config.schema import SensorConfig, Signal
 from softsense.config.times import DAY, HOUR, MINUTE, SECOND, format_duration
 from softsense.estimation import Observability, time_constants
 from softsense.estimation.arrays import Complexes
-from softsense.offline.diagnosis import Diagnosis, diagnose
+from softsense.offline.diagnosis import Diagnosis, diagnose, without_weights
 
 _MOST_ROWS = 30
 _MOST_GAINS = 6
@@ -28,7 +29,7 @@ def check_sensors(paths: list[Path], controlled: str | None, *, as_json: bool) -
     """Print the report. Returns whether every model is detectable."""
     names = None if controlled is None else [name.strip() for name in controlled.split(",")]
     with np.errstate(all="ignore"):
-        found = [(config, diagnose(config, names)) for config in load_sensors(paths)]
+        found = [(without_weights(c), diagnose(c, names)) for c in load_sensors(paths)]
     if as_json:
         print(json.dumps({"sensors": [_plain(_summary(*each)) for each in found]}))
         warn(warning for _, diagnosis in found for warning in diagnosis.warnings)
@@ -42,6 +43,7 @@ def _summary(config: SensorConfig, d: Diagnosis) -> dict[str, Any]:
     return {
         "name": config.name,
         "states": [signal.name for signal in config.states],
+        "weights": len(config.terms.each) if config.terms else 0,
         "eigenvalues": d.modes.eigenvalues,
         "stable": d.modes.stable,
         "observability_rank": d.seen.rank,
@@ -117,6 +119,7 @@ def _description(config: SensorConfig) -> Iterator[tuple[str, str]]:
     yield "window", f"{format_duration(config.window)} ({config.window_samples:,} samples)"
     yield "estimator", ", ".join([choice.type, *details, config.form])
     yield "inputs", _names(config.inputs)
+    yield "weights", f"{describe_terms(config.terms)}, taken as known below" if config.terms else ""
     yield "states", _names([s for s in config.states if s.role == "state"])
     yield "disturbances", _names([s for s in config.states if s.role == "disturbance"])
     yield "parameters", _names([s for s in config.states if s.role == "parameter"])
@@ -137,15 +140,16 @@ def _analysis(config: SensorConfig, d: Diagnosis) -> Iterator[tuple[str, str]]:
         yield "online alone", f"see {d.seen_online.rank} of {count}: {_verdict(d.seen_online)}"
     if d.lab_only:
         yield "only the lab", f"sees a part of {listed(d.lab_only)}"
-    if config.inputs:
+    has_control = config.inputs and not config.terms
+    if has_control:
         verdict = "controllable" if d.reached.controllable else "stabilisable, not controllable"
         if not d.reached.stabilizable:
             unmoved = listed(involved(states, d.reached.drifting_directions))
             verdict = f"not stabilisable, as they cannot move {unmoved}"
         yield "inputs reach", f"{d.reached.rank} of {count} modes: {verdict}"
-    if config.inputs and d.control.conditions.holds:
+    if has_control and d.control.conditions.holds:
         yield "offset-free", f"{listed(d.control.controlled)} can be held with no offset"
-    elif config.inputs:
+    elif has_control:
         yield "offset-free", "control is not assured. " + " ".join(d.control.advice)
     errors = d.gains.eigenvalues
     yield "error modes", "there is no stationary gain" if errors is None else _modes(config, errors)

@@ -1,17 +1,31 @@
 """The `softsense` command. Each command imports its work late, so that the others start fast."""
 
-import json
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
 from softsense import __version__
-from softsense.config.errors import InputError
-from softsense.config.times import parse_duration
+from softsense.cli.options import (
+    AsJson,
+    Configs,
+    DateOrder,
+    Decimal,
+    LabFile,
+    Leak,
+    Logged,
+    ModelError,
+    Port,
+    Seed,
+    Sheet,
+    Speed,
+    Timezone,
+    duration,
+    spelling,
+    user_faults,
+)
+from softsense.cli.recorded import backtest, identify, tune
 
 _PLANTS = (
     "reactor, tank, four_tanks, building, reactor_nonlinear, building_thermistor, heater_mixer "
@@ -26,60 +40,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-def _duration(text: str) -> int:
-    try:
-        return parse_duration(str(text))
-    except InputError as error:
-        raise typer.BadParameter(str(error)) from None
-
-
-def _between(low: float, high: float) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        if not low <= float(text) <= high:  # which also refuses NaN
-            raise typer.BadParameter(f"must be from {low:g} to {high:g}.")
-        return float(text)
-
-    return parse
-
-
-Configs = Annotated[
-    list[Path], typer.Argument(metavar="CONFIG...", help="Sensor files, or folders of them.")
-]
-Port = Annotated[int, typer.Option(min=0, max=65535, help="The port; 0 is any free one.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
-Speed = Annotated[
-    float | None,
-    typer.Option(
-        parser=_between(0.01, 10_000), metavar="FACTOR", help="Plant seconds in a real second."
-    ),
-]
-ModelError = Annotated[
-    float | None,
-    typer.Option(
-        parser=_between(-0.9, 0.9), metavar="SHARE", help="Make the plant differ: 0.2 is 20 %."
-    ),
-]
-Leak = Annotated[
-    float | None,
-    typer.Option(
-        parser=_between(0, 100), metavar="CM3/S", help="A leak in four_tanks' first tank."
-    ),
-]
-Seed = Annotated[int | None, typer.Option(help="Makes the plant's noise repeatable.")]
-LabFile = Annotated[
-    Path | None,
-    typer.Option(
-        "--lab", metavar="FILE", help="Lab results: sampled_at, measurement, value, reported_at."
-    ),
-]
-DateOrder = Annotated[
-    Literal["dmy", "mdy", "ymd"] | None, typer.Option(help="Settles dates such as 01/02/2026.")
-]
-Decimal = Annotated[
-    Literal["point", "comma"] | None, typer.Option(help="Settles numbers such as 1,234.")
-]
 
 
 def _show_version(wanted: bool) -> None:
@@ -113,7 +73,7 @@ def demo(
     from softsense.cli.demo import run_demo
     from softsense.cli.simulations import Options
 
-    with _user_faults():
+    with user_faults():
         run_demo(plant, port, plant_port, Options(speed, seed, model_error, leak))
 
 
@@ -132,7 +92,7 @@ def run(
     """Run sensors as a service, until Ctrl-C."""
     from softsense.cli.run import run_service
 
-    with _user_faults():
+    with user_faults():
         run_service(configs, host, port, store, no_auth=no_auth)
 
 
@@ -154,7 +114,7 @@ def simulate(
     lab_delay: Annotated[
         int | None,
         typer.Option(
-            parser=_duration,
+            parser=duration,
             metavar="DURATION",
             help="How late the lab is, in plant time. Default: 15 samples; 0 for a recording.",
         ),
@@ -162,29 +122,49 @@ def simulate(
     lab_interval: Annotated[
         int | None,
         typer.Option(
-            parser=_duration, metavar="DURATION", help="Between lab samples. Default: 20 samples."
+            parser=duration, metavar="DURATION", help="Between lab samples. Default: 20 samples."
         ),
     ] = None,
     speed: Speed = None,
     seed: Seed = None,
     model_error: ModelError = None,
     leak: Leak = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Serve nothing, but write a history.")
+    ] = None,
+    span: Annotated[
+        int | None,
+        typer.Option(
+            "--duration",
+            parser=duration,
+            metavar="DURATION",
+            help="Of that history. Default: 7,200 samples.",
+        ),
+    ] = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,
+    timezone: Timezone = None,
+    sheet: Sheet = None,
+    logged: Logged = None,
 ) -> None:
     """Serve a simulated plant or a recording over OPC UA on loopback, until Ctrl-C."""
+    from softsense.cli.export import export_history
     from softsense.cli.simulate import run_simulation
     from softsense.cli.simulations import Options, recorded, simulated
-    from softsense.tables.files import Spelling
 
-    if recording is None and (lab or date_order or decimal):
-        raise typer.BadParameter("--lab, --date-order and --decimal go with --recording.")
+    answers = date_order, decimal, timezone, sheet, logged
+    if recording is None and (lab or any(answers)):
+        raise typer.BadParameter("--lab, and the options for reading files, go with --recording.")
+    if (export is None and span is not None) or (export and recording):
+        raise typer.BadParameter("--duration goes with --export, and --recording does not.")
     options = Options(speed, seed, model_error, leak, lab_interval, lab_delay)
-    with _user_faults():
+    with user_faults():
+        if export is not None:
+            return export_history(plant, options, span, export)
         if recording is None:
             simulation = simulated(plant, options)
         else:
-            simulation = recorded(plant, recording, lab, options, Spelling(date_order, decimal))
+            simulation = recorded(plant, recording, lab, options, spelling(*answers))
         run_simulation(simulation, port, service, has_lab=not no_lab)
 
 
@@ -200,53 +180,14 @@ def check(
     """Check sensor files, and analyse their models. Fails if one is not detectable."""
     from softsense.cli.check import check_sensors
 
-    with _user_faults(as_json):
+    with user_faults(as_json):
         is_detectable = check_sensors(configs, controlled, as_json=as_json)
     if not is_detectable:
         raise typer.Exit(1)
 
 
-@app.command()
-def backtest(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The sensor file.")],
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="CSV, a column for each signal.")],
-    lab: LabFile = None,
-    lab_delay: Annotated[
-        int | None,
-        typer.Option(
-            parser=_duration,
-            metavar="DURATION",
-            help="How late the lab reports, where no reported_at says. Default: 0.",
-        ),
-    ] = None,
-    score_from: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Score the results drawn from then on.")
-    ] = None,
-    out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write every estimate.")] = None,
-    as_json: AsJson = False,
-    date_order: DateOrder = None,
-    decimal: Decimal = None,
-) -> None:
-    """Show how a sensor would have done on recorded data."""
-    from softsense.cli.backtest import backtest_sensor
-    from softsense.tables.files import Spelling
-
-    with _user_faults(as_json):
-        spelling = Spelling(date_order, decimal)
-        backtest_sensor(
-            config, data, lab, lab_delay or 0, spelling, score_from, out, as_json=as_json
-        )
-
-
-@contextmanager
-def _user_faults(as_json: bool = False) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        print(error, file=sys.stderr)
-        if as_json:
-            print(json.dumps({"error": str(error)}))
-        raise typer.Exit(1) from None
+for command in (identify, tune, backtest):
+    app.command()(command)
 
 
 def main() -> None:

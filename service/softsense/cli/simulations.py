@@ -17,8 +17,9 @@ from softsense.config.tags import Tag
 from softsense.config.times import SECOND, format_duration
 from softsense.estimation.arrays import Matrix, Vector
 from softsense.estimation.dynamics import FaultError, LinearDynamics
-from softsense.offline.recording import place, row_spacing
-from softsense.tables.files import Spelling, read_data
+from softsense.estimation.terms import Terms
+from softsense.offline.recording import read_recording
+from softsense.tables.spelling import Spelling
 from softsense_simulators.modelled import Description, Input, ModelledPlant
 from softsense_simulators.plant import LabSample, Node, Plant
 from softsense_simulators.playback import Playback
@@ -62,14 +63,19 @@ def simulated(name: str, options: Options) -> Simulation:
     return Simulation(name, example.plant(**given), f"{name}, for the sensor {example.sensor_file}")
 
 
+def sensor_file(name: str) -> Path:
+    return EXAMPLES[name].sensor_file if name in EXAMPLES else Path(name)
+
+
 def from_model(config: SensorConfig, options: Options) -> Simulation:
     """The sensor's own model and noise, from a start that is drawn from its initial belief."""
     options.given({"seed", "model_error", "lab_interval", "lab_delay"}, "a sensor file")
-    step, nodes = config.sample_time, _nodes(config)
+    step, nodes = config.sample_time, nodes_of(config)
     dynamics = config.dynamics or LinearDynamics(config.model)
+    read = _or_nan(dynamics.read, len(config.estimated) - len(config.states))
     description = Description(
         step=_or_nan(dynamics.step, len(config.states)),
-        read=_or_nan(dynamics.read, len(config.estimated) - len(config.states)),
+        read=_with_terms(read, config.terms) if config.terms else read,
         matrices=vars(config.model) | {"x0": config.initial.x, "P0": config.initial.P},
         bounds=np.array([signal.bounds for signal in config.states]).T,
         inputs=[
@@ -103,11 +109,11 @@ def recorded(
 ) -> Simulation:
     """Rows that are further apart than the sample time are played faster: one for each sample."""
     options.given({"lab_delay"}, "a recording")
-    config = load_sensor(EXAMPLES[name].sensor_file if name in EXAMPLES else Path(name))
-    nodes, data = _nodes(config), read_data(path, config, spelling)
-    spacing = row_spacing(data) or 0
-    step = round(spacing) if spacing > 1.5 * config.sample_time else config.sample_time
-    recording = place(config, data, lab, options.lab_delay or 0, spelling, step)
+    config = load_sensor(sensor_file(name))
+    recording = read_recording(
+        config, path, lab, options.lab_delay or 0, spelling, at_own_pace=True
+    )
+    nodes, step = nodes_of(config), recording.grid.step
     warn(recording.notes)
 
     period, drawn = config.sample_time / SECOND, defaultdict(list)
@@ -140,6 +146,21 @@ def _or_nan(
     return guarded
 
 
+def _with_terms(
+    read: Callable[[Vector, Vector], Vector], terms: Terms
+) -> Callable[[Vector, Vector], Vector]:
+    """A regression's readings. They are asked for once a sample, which moves the terms on."""
+    memory: dict[str, Matrix] = {}
+
+    def whole(x: Vector, u: Vector) -> Vector:
+        memory.update(terms.run(memory, u[None], ahead=False)[2])
+        values = read(x, u)
+        np.add.at(values, terms.rows, memory["terms"] * x[: len(terms.rows)])
+        return values
+
+    return whole
+
+
 def _moves(signal: Signal) -> tuple[float, float]:
     low, high = signal.range
     size = _MOVE_SHARE * (high - low if np.isfinite(high - low) else abs(signal.nominal) or 20)
@@ -147,7 +168,7 @@ def _moves(signal: Signal) -> tuple[float, float]:
     return max(centre - size, low), min(centre + size, high)
 
 
-def _nodes(config: SensorConfig) -> dict[str, Node]:
+def nodes_of(config: SensorConfig) -> dict[str, Node]:
     """Where each input and online measurement is served: on its tag, or else under its name."""
     return {s.name: _node(config, s.tag) if s.tag else Node(s.name) for s in config.sampled}
 

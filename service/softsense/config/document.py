@@ -35,7 +35,15 @@ Word = TypeVar("Word", bound=str)
 
 def read_document(path: Path) -> "Entry":
     """The root of a YAML file."""
-    text = read_text(path, limit_mb=_LIMIT_MB)
+    return parse_document(path, read_source(path))
+
+
+def read_source(path: Path) -> str:
+    return read_text(path, limit_mb=_LIMIT_MB)
+
+
+def parse_document(path: Path, text: str) -> "Entry":
+    """The root of a text that stands, or is to stand, at `path`."""
     yaml = YAML(typ="safe", pure=True)
     yaml.max_depth = _LIMIT_DEPTH
     try:
@@ -85,6 +93,10 @@ class Entry:
     @property
     def is_scalar(self) -> bool:
         return isinstance(self.node, ScalarNode)
+
+    @property
+    def is_list(self) -> bool:
+        return isinstance(self.node, SequenceNode)
 
     @property
     def is_empty(self) -> bool:
@@ -161,7 +173,7 @@ class Entry:
             shown = key if key.isprintable() and 0 < len(key) < 80 else quoted(key)
             entry = Entry(self.path, f"{self.key}.{shown}".lstrip("."), node, line)
             if key == "<<":
-                for source in entry.items(_LIMIT_MERGES) if entry._kind() == "a list" else [entry]:
+                for source in entry.items(_LIMIT_MERGES) if entry.is_list else [entry]:
                     merged.append(source.node)
                     if len(merged) > _LIMIT_MERGES:
                         entry.fail(f"merges more than {_LIMIT_MERGES} times. Write the keys out.")

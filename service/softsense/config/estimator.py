@@ -63,6 +63,14 @@ def read_estimator(
     for key, owner in _OWN_KEYS.items():
         if key in keys and kind != owner:
             keys[key].fail(f"is for type: {owner}. Remove it, or set that type.")
+    if plant.terms is not None:
+        usual = {
+            "type": kind == "kalman",
+            "gain": gain == "time_varying",
+            "start": start == "initial",
+        }
+        for key in (key for key, is_usual in usual.items() if not is_usual):
+            keys[key].fail(f"is {keys[key].text()}, which a regression cannot have. Remove it.")
     if kind in _NONLINEAR:
         if (gain, numerics) != ("time_varying", "standard"):
             entry = keys["gain" if gain != "time_varying" else "numerics"]
@@ -83,7 +91,9 @@ def read_estimator(
     model, initial = plant.model, plant.initial
     if kind == "kalman" and gain == "time_varying":
         varying = SquareRootEstimator if numerics == "square_root" else KalmanEstimator
-        return EstimatorChoice(kind, gain, numerics, start), varying(model, initial)
+        return EstimatorChoice(kind, gain, numerics, start), varying(
+            model, initial, terms=plant.terms
+        )
 
     fixed = keys["gain" if kind == "kalman" else "type"]
     if labs := [signal.name for signal in measurements if signal.lab]:

@@ -51,6 +51,12 @@ def load_sensor(path: Path) -> SensorConfig:
     return sensors[0]
 
 
+def sensor_from(document: Entry) -> SensorConfig:
+    """Load one sensor from a document that is parsed already."""
+    root = document.section(_KEYS)
+    return _read_sensor(root, _read_name(root, document.path), {})
+
+
 def _sensor_files(path: Path) -> list[Path]:
     try:
         if not path.is_dir():
@@ -134,8 +140,9 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
         outputs=outputs,
         model=plant.model,
         dynamics=plant.dynamics,
+        terms=plant.terms,
         model_problem=plant.problem,
-        fingerprint=plant.fingerprint,
+        fingerprint=plant.terms.fingerprint if plant.terms else plant.fingerprint,
         initial=plant.initial,
         choice=choice,
         estimator=estimator,

@@ -8,6 +8,7 @@ import numpy as np
 from softsense.config.disturbances import Plant, with_disturbances
 from softsense.config.document import Section
 from softsense.config.linear import read_linear_model
+from softsense.config.regression import read_regression
 from softsense.config.schema import Signal
 from softsense.config.signals import Declarations
 from softsense.config.times import HOUR, MINUTE, SECOND
@@ -15,7 +16,7 @@ from softsense.config.transfer_functions import read_transfer_functions
 from softsense.estimation import LinearModel, ModelError
 from softsense.estimation.arrays import Vector
 
-_TYPES = ("discrete", "continuous", "transfer_functions", "equations", "python")
+_TYPES = ("discrete", "continuous", "transfer_functions", "regression", "equations", "python")
 _TIME_UNITS = {"s": SECOND, "min": MINUTE, "h": HOUR}
 
 
@@ -61,6 +62,8 @@ def _read_plant(root: Section, signals: Declarations, kind: str, sample_time: fl
         root["parameters"].fail("are for equations and python models. Remove them.")
     if kind == "transfer_functions":
         plant = read_transfer_functions(root, signals, sample_time)
+    elif kind == "regression":
+        plant = read_regression(root, signals, sample_time)
     else:
         plant = read_linear_model(root, signals, sample_time if kind == "continuous" else None)
     plant = with_disturbances(plant, root, signals)

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from softsense.config.disturbances import Plant, with_disturbances
-from softsense.config.document import Section
+from softsense.config.document import Entry, Section
 from softsense.config.equations import Written, call_factory, read_equations
 from softsense.config.matrices import Axis
 from softsense.config.noise import NOISE_KEYS, read_noise, read_std
-from softsense.config.signals import Declarations, Declared, read_initial
+from softsense.config.signals import Declarations, Declared, is_automatic, read_initial
 from softsense.estimation import Belief, ModelError, add_disturbances, discretize
 from softsense.estimation.arrays import Vector
 from softsense.estimation.dynamics import FaultError
@@ -28,7 +28,7 @@ def read_nonlinear_model(root: Section, signals: Declarations, kind: str, span: 
     values = {d.signal.name: _value_of(d) for d in signals["parameter"]}
     noise = root.section("noise", NOISE_KEYS)
     given = read_noise(noise, signals, Axis.of("state", signals["state"]), continuous=True)
-    is_auto = "disturbances" in root and root["disturbances"].is_scalar
+    is_auto = is_automatic(root)
     try:
         plant = _bare_plant(signals, given, span, None)
         if "W" in given or is_auto:
@@ -49,9 +49,8 @@ def read_nonlinear_model(root: Section, signals: Declarations, kind: str, span: 
 def _value_of(declared: Declared) -> float:
     keys = declared.keys
     keys.need("value", "a number")
-    for key in (
-        () if "estimate" in keys else sorted({"write", "write_std", "bounds"} & {*keys.entries})
-    ):
+    unused = {"write", "write_std"} | (set() if keys.read("fit", Entry.flag, False) else {"bounds"})
+    for key in () if "estimate" in keys else sorted(unused & {*keys.entries}):
         keys[key].fail("is for a parameter that is estimated. Remove it, or add estimate.")
     return read_initial(declared, "value")
 

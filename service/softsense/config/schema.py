@@ -16,6 +16,7 @@ from softsense.estimation.arrays import Flags, Vector
 from softsense.estimation.contract import Estimator, Form
 from softsense.estimation.dynamics import Dynamics
 from softsense.estimation.starting import start_on_model
+from softsense.estimation.terms import Terms
 
 Role: TypeAlias = Literal["input", "state", "disturbance", "parameter", "measurement", "output"]
 Start: TypeAlias = Literal["initial", "measurements", "steady_state"]
@@ -73,6 +74,7 @@ class SensorConfig:
     outputs: tuple[Signal, ...]
     model: LinearModel  # discrete, in absolute values; a nonlinear one's at the initial state
     dynamics: Dynamics | None  # of a nonlinear model
+    terms: Terms | None  # of a regression, whose `model` has zeros in their places
     model_problem: str  # why that cannot be linearised there, in which case only its noise is right
     fingerprint: object  # of its equations
     initial: Belief

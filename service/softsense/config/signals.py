@@ -18,8 +18,9 @@ _KEYS: dict[Role, tuple[str, ...]] = {
     "disturbance": (
         *_COMMON, *_WRITTEN, "initial", "initial_std", "process_std",
         "acts_on", "kind", "Bs", "Cs", "rate_initial_std", "rate_process_std", "bounds",
+        "time_constant",
     ),
-    "parameter": ("name", "unit", "description", *_WRITTEN, "value", "estimate", "bounds"),
+    "parameter": ("name", "unit", "description", *_WRITTEN, "value", "estimate", "bounds", "fit"),
     "measurement": (*_COMMON, *_READ, *_WRITTEN, "std", "lab"),
     "output": (*_COMMON, *_WRITTEN),
 }  # fmt: skip
@@ -42,7 +43,7 @@ def read_signals(root: Section, sample_time: int) -> Declarations:
     names: dict[str, Entry] = {}
     for role, known in _KEYS.items():
         signals[role] = []
-        if f"{role}s" not in root or (role == "disturbance" and root["disturbances"].is_scalar):
+        if f"{role}s" not in root or (role == "disturbance" and is_automatic(root)):
             continue
         for item in root[f"{role}s"].items(LIMIT_SIGNALS, "a list, with `- {name: ...}` for each"):
             keys = item.section(known)
@@ -58,6 +59,14 @@ def read_signals(root: Section, sample_time: int) -> Declarations:
             if len(signals[role]) > LIMIT_SIGNALS:
                 item.fail(f"takes the {role}s past the limit of {LIMIT_SIGNALS}.")
     return signals
+
+
+def is_automatic(root: Section) -> bool:
+    """Whether the disturbances are the word `auto`, or `{type: auto, ...}`."""
+    if "disturbances" not in root:
+        return False
+    entry = root["disturbances"]
+    return entry.is_scalar or (not entry.is_list and "type" in entry.section(None))
 
 
 def _counted_out(signal: Signal, keys: Section) -> list[Signal]:

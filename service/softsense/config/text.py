@@ -13,8 +13,8 @@ _MARKS = [  # UTF-32 first, since its mark starts with UTF-16's
 ]
 
 
-def read_text(path: Path, *, limit_mb: int, code_page: str | None = None) -> str:
-    """The file's text, with plain line ends. `code_page` serves where it is not Unicode."""
+def read_text(path: Path, *, limit_mb: int) -> str:
+    """The file's text, with plain line ends."""
     try:
         with path.open("rb") as file:
             fits = path.stat().st_size <= limit_mb << 20
@@ -24,22 +24,21 @@ def read_text(path: Path, *, limit_mb: int, code_page: str | None = None) -> str
     if not fits or len(data) > limit_mb << 20:
         raise InputError(f"{path}: is larger than the limit of {limit_mb} MB. Split it.")
 
-    encoding = _encoding(data)
+    encoding = unicode_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        if code_page is None or encoding != "utf-8":
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{path}:{line}: is not valid {encoding.upper()}. Save the file as UTF-8."
-            ) from None
-        text = data.decode(code_page, errors="replace")
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}:{line}: is not valid {encoding.upper()}. Save the file as UTF-8."
+        ) from None
     if "\0" in text:
-        raise InputError(f"{path}: is not a text file. Save it as plain text, such as CSV.")
+        raise InputError(f"{path}: is not a text file. Save it as plain text.")
     return text.strip("\ufeff\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
+def unicode_encoding(data: bytes) -> str:
+    """Which Unicode encoding a file that starts so has, if it has one."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

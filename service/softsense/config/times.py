@@ -2,9 +2,13 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo, available_timezones
 
 from softsense.config.errors import InputError, quoted, suggestion
+
+if TYPE_CHECKING:  # the command line reads durations before it needs NumPy
+    from softsense.estimation.arrays import Integers
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -76,6 +80,13 @@ def parse_time(text: str, zone: ZoneInfo | None) -> int:
                 "skips it. Add an offset such as +01:00."
             )
     return (moment - _EPOCH) // _MICROSECOND
+
+
+def format_times(times: "Integers") -> list[str]:
+    """As `format_time`, for many."""
+    if (times % SECOND).any():
+        return [format_time(time) for time in times.tolist()]
+    return [f"{text}Z" for text in (times // SECOND).astype("datetime64[s]").astype(str).tolist()]
 
 
 def format_time(time: int) -> str:

@@ -74,11 +74,11 @@ def read_transfer_functions(root: Section, signals: Declarations, sample_time: f
 def _read_path(keys: Section, inputs: list[Signal], targets: list[Signal]) -> TransferFunction:
     try:
         return TransferFunction(
-            input=_find(keys, "from", inputs, "an input"),
-            output=_find(keys, "to", targets, "a measurement or an output"),
+            input=find_signal(keys, "from", inputs, "an input"),
+            output=find_signal(keys, "to", targets, "a measurement or an output"),
             gain=keys.need("gain", "the final change for a unit step").number(),
-            time_constants=keys.read("time_constants", _read_times, []),
-            leads=keys.read("lead", _read_times, []),
+            time_constants=keys.read("time_constants", read_times, []),
+            leads=keys.read("lead", read_times, []),
             dead_time=keys.read("dead_time", Entry.number, 0.0),
             integrating=keys.read("integrating", Entry.flag, False),
         )
@@ -88,14 +88,14 @@ def _read_path(keys: Section, inputs: list[Signal], targets: list[Signal]) -> Tr
         keys[error.matrix].fail(error.problem)
 
 
-def _find(keys: Section, key: str, signals: list[Signal], kind: str) -> int:
+def find_signal(keys: Section, key: str, signals: list[Signal], kind: str) -> int:
     names, name = [signal.name for signal in signals], keys.need(key, f"the name of {kind}").text()
     if name not in names:
         keys[key].fail(f"is {quoted(name)}, which is not {kind}. {suggestion(name, names)}")
     return names.index(name)
 
 
-def _read_times(entry: Entry) -> list[float]:
+def read_times(entry: Entry) -> list[float]:
     """One number or a list. A zero is a factor of 1."""
     items = [entry] if entry.is_scalar else entry.items(LIMIT_SIGNALS)
     return [number for item in items if (number := item.number())]

@@ -27,6 +27,8 @@ from softsense.estimation.filtering import (
     observe,
     smooth,
 )
+from softsense.estimation.identification import Identified, identify
+from softsense.estimation.innovation_form import InnovationModel
 from softsense.estimation.innovations import Consistency, consistency
 from softsense.estimation.kalman_bucy import (
     ContinuousGain,
@@ -37,6 +39,13 @@ from softsense.estimation.kalman_bucy import (
 from softsense.estimation.lqg import Regulator, lqg_eigenvalues, regulator_gain
 from softsense.estimation.model import Belief, LinearModel
 from softsense.estimation.observers import butterworth_poles, movable_modes, observer_gain
+from softsense.estimation.polynomial import (
+    PolynomialModel,
+    from_polynomial,
+    to_armax,
+    to_arx,
+    to_box_jenkins,
+)
 from softsense.estimation.prediction import Covariances, Trajectory, forecast, open_loop_covariances
 from softsense.estimation.starting import start_at_steady_state, start_from_measurements
 from softsense.estimation.stationary import StationaryGain, stationary_gain
@@ -52,10 +61,13 @@ __all__ = [
     "DisturbanceColumns",
     "EstimationError",
     "FilterResult",
+    "Identified",
+    "InnovationModel",
     "LinearModel",
     "ModelError",
     "Observability",
     "OffsetFree",
+    "PolynomialModel",
     "Realization",
     "Regulator",
     "SmootherResult",
@@ -73,6 +85,8 @@ __all__ = [
     "controllability_gramian",
     "discretize",
     "forecast",
+    "from_polynomial",
+    "identify",
     "kalman_filter",
     "lqg_eigenvalues",
     "movable_modes",
@@ -90,4 +104,7 @@ __all__ = [
     "start_from_measurements",
     "stationary_gain",
     "time_constants",
+    "to_armax",
+    "to_arx",
+    "to_box_jenkins",
 ]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from softsense.estimation.arrays import EPS, Flags, Matrix, Vector
-from softsense.estimation.loop import Layout
+from softsense.estimation.arrays import EPS, Flags, Integers, Matrix, Vector
+from softsense.estimation.loop import Layout, set_terms
 
 
 class Trace(NamedTuple):
@@ -18,6 +18,8 @@ class Trace(NamedTuple):
     readings: Matrix
     gains: Matrix
     failed: Flags
+    term_rows: Integers
+    terms: Matrix
 
 
 class Adjoint(NamedTuple):
@@ -35,7 +37,7 @@ def smooth_backward(layout: Layout, trace: Trace, later: Adjoint) -> Adjoint:
     """Smooth `trace.z` and `trace.Z` in place, and return the adjoint for the block before."""
     F = np.zeros((len(layout.F), layout.rows.shape[1]))
     F[:, : layout.F.shape[1]] = layout.F
-    return Adjoint(*_run(F, layout.rows, trace, later.r, later.N))
+    return Adjoint(*_run(F, layout.rows.copy(), trace, later.r, later.N))
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -52,6 +54,7 @@ def _run(F: Matrix, rows: Matrix, trace: Trace, r: Vector, N: Matrix) -> tuple[V
                 Z[i, j] = Z[j, i] = Z[i, j] - (shrink[i, j] + shrink[j, i]) / 2
             # A difference says nothing below the rounding of its terms, so claim no less.
             Z[i, i] = max(Z[i, i] - shrink[i, i], 4 * EPS * Z[i, i])
+        set_terms(rows, trace.term_rows, trace.terms, k)
         while reading >= 0 and trace.readings[reading, 0] == k:
             c, K = rows[int(trace.readings[reading, 1])], trace.gains[reading]
             _pass_reading(r, N, c, K, trace.readings[reading, 2], trace.readings[reading, 3])

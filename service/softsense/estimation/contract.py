@@ -66,6 +66,7 @@ class Pass:
     values: Matrix  # (reported samples, signals): states, then measurements, then outputs
     stds: Matrix
     innovations: Matrix  # (reported samples, measurements), each over its standard deviation
+    innovation_stds: Matrix
     failed: Flags  # (samples,)
     log_likelihood: float
     filtered: Belief  # x(k|k) at the last sample

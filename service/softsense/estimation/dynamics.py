@@ -1,12 +1,15 @@
 """What the nonlinear estimators need of a model, and a linear model in that role."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
 from softsense.estimation.arrays import Matrix, Vector
 from softsense.estimation.contract import Fault
+from softsense.estimation.explicit import System
 from softsense.estimation.model import LinearModel
+from softsense.estimation.tape import Tape
 
 
 class FaultError(ArithmeticError):
@@ -17,11 +20,21 @@ class FaultError(ArithmeticError):
         self.fault = Fault(message, signal)
 
 
+class Recorded(NamedTuple):
+    """A model as compiled loops take it. Its point is the states, then the inputs."""
+
+    moves: System  # with a span of 0, it gives next values rather than rates
+    reads: Tape
+    drift: Matrix  # (states, point): added after the step
+
+
 class Dynamics(ABC):
     """x+ = step(x, u) + G w, and read(x, u) gives the measurements, then the outputs.
 
     Every method gives finite numbers or raises `FaultError`, and may run in several threads.
     """
+
+    recorded: Recorded | None = None
 
     @abstractmethod
     def step(self, points: Matrix, u: Vector) -> Matrix:

@@ -25,7 +25,7 @@ from softsense.estimation.loop import (
     is_wild,
     note_reading,
     predict,
-    prefers_blas,
+    product_for,
 )
 from softsense.estimation.model import Belief, LinearModel
 from softsense.estimation.stationary import stationary_gain
@@ -43,8 +43,10 @@ class ObserverEstimator(LinearEstimator):
         if Kw is not None and self._carried_w:
             self._gains[:, len(K) : len(K) + len(Kw)] = Kw.T
 
-    def _loop(self, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output) -> float:
-        return _run(self.layout, self._gains, x, P, z, Z, data, out)
+    def _loop(
+        self, layout: Layout, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output
+    ) -> float:
+        return _run(layout, self._gains, x, P, z, Z, data, out)
 
     def smooth(self, checkpoint: Checkpoint, blocks: Sequence[Block]) -> tuple[Matrix, Matrix]:
         raise ModelError("smoothing", "needs a Kalman filter. Use the estimator type kalman.")
@@ -97,7 +99,7 @@ def _run(
 ) -> float:
     product = np.empty(model.F.shape)
     readings = np.empty((data.y.shape[1] + len(data.lab_row), 4))
-    blas = prefers_blas(model.F)
+    way = product_for(model.F)
     log_likelihood, taken = 0.0, 0
     for k in range(len(data.y)):
         extend(x, P, model.carried, z, Z)
@@ -114,8 +116,8 @@ def _run(
                     e[j] -= share * e[i]
                     for m in range(i + 1, count):
                         spread[j, m] -= share * spread[i, m]
-        predict(model, z, Z, data.drive, k, x, P, product, blas)
-        log_likelihood += close_sample(model, x, P, z, Z, data.u, k, term, out, False)
+        predict(model, z, Z, data.drive, k, x, P, product, way)
+        log_likelihood += close_sample(model, x, P, z, Z, data, k, term, out, False)
     return log_likelihood
 
 

@@ -18,15 +18,18 @@ from softsense.estimation.loop import (
     is_wild,
     note_reading,
     predict,
-    prefers_blas,
+    product_for,
+    set_terms,
 )
 
 _CANCELS_FROM = 1e10  # innovation variance over reading variance
 
 
 class KalmanEstimator(LinearEstimator):
-    def _loop(self, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output) -> float:
-        return _run(self.layout, x, P, z, Z, data, out)
+    def _loop(
+        self, layout: Layout, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output
+    ) -> float:
+        return _run(layout, x, P, z, Z, data, out)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -36,24 +39,25 @@ def _run(
     work, product = np.empty((4, len(z))), np.empty(model.F.shape)
     gain = work[1]
     readings = np.empty((data.y.shape[1] + len(data.lab_row), 4))
-    blas = prefers_blas(model.F)
+    way = product_for(model.F)
     log_likelihood, result, taken = 0.0, 0, 0
     for k in range(len(data.y)):
         extend(x, P, model.carried, z, Z)
+        set_terms(model.rows, data.term_rows, data.terms, k)
         count, result = gather(model, data, k, result, readings)
         term = 0.0
         for i in range(count):
             row, y, own, total = int(readings[i, 0]), readings[i, 1], readings[i, 2], readings[i, 3]
-            e, s = _update(z, Z, model.rows, row, y, own, total, work)
+            e, s = take_reading(z, Z, model.rows, row, y, own, total, work)
             term += note_reading(out, taken, k, row, e, s, gain)
             taken += 1
-        predict(model, z, Z, data.drive, k, x, P, product, blas)
-        log_likelihood += close_sample(model, x, P, z, Z, data.u, k, term, out, False)
+        predict(model, z, Z, data.drive, k, x, P, product, way)
+        log_likelihood += close_sample(model, x, P, z, Z, data, k, term, out, False)
     return log_likelihood
 
 
 @njit(cache=True, error_model="numpy")
-def _update(
+def take_reading(
     z: Vector, Z: Matrix, C: Matrix, row: int, y: float, r: float, total: float, work: Matrix
 ) -> tuple[float, float]:
     """Condition on one reading. Returns its innovation and variance: NaN if precision ran out."""

@@ -10,22 +10,41 @@ from softsense.estimation.backward import Adjoint, Trace, smooth_backward
 from softsense.estimation.contract import Block, Checkpoint, Pass
 from softsense.estimation.loop import Data, Layout, Output
 from softsense.estimation.model import Belief, LinearModel
+from softsense.estimation.terms import Terms
+
+_LARGE_MEMORY = 10_000  # numbers in a checkpoint
+_NO_ROWS, _NO_TERMS = np.zeros(0, np.int64), np.zeros((0, 0))
 
 
 class LinearEstimator(ABC):
     """A subclass may keep doubt in another form than a covariance: its *spread*."""
 
-    def __init__(self, model: LinearModel, initial: Belief, *, carry_w: bool = False) -> None:
-        """With `carry_w`, w is in the trace even where it is independent of the readings."""
-        self.model = model
+    def __init__(
+        self,
+        model: LinearModel,
+        initial: Belief,
+        *,
+        carry_w: bool = False,
+        terms: Terms | None = None,
+    ) -> None:
+        """With `carry_w`, w is in the trace even where it is independent of the readings.
+
+        `terms` fill in the first states' entries of C and H at each sample.
+        """
+        self.model, self._terms = model, terms
         self.warm_up, self.segment_samples = 0, 256
+        if terms is not None:
+            self.warm_up = terms.response
+            self.segment_samples = 256 if terms.memory_size < _LARGE_MEMORY else 4096
         self._initial = initial
         self._process_noise = self._spread(symmetric(model.G @ model.Q @ model.G.T))
         self._carried_w = len(model.Q) if carry_w or model.S.any() else 0
         self.layout = self._lay_out()
 
     @abstractmethod
-    def _loop(self, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output) -> float:
+    def _loop(
+        self, layout: Layout, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output
+    ) -> float:
         """Advance `x` and the spread `P` in place, and return the log-likelihood.
 
         `z` and `Z` receive the extended belief after the last sample's readings.
@@ -60,13 +79,15 @@ class LinearEstimator(ABC):
         self, checkpoint: Checkpoint, block: Block, *, ahead: bool = False
     ) -> tuple[Pass, Trace]:
         """Advance, and keep every sample's covariances and gains."""
-        done, out = self._run(checkpoint, block, True, ahead, traced=True)
+        done, data, out = self._run(checkpoint, block, True, ahead, traced=True)
         Z, P_next = self._covariance(out.trace_Z), self._covariance(out.trace_P_next)
-        return done, Trace(out.trace_z, Z, P_next, out.trace_readings, out.trace_gains, out.failed)
+        readings = out.trace_readings, out.trace_gains, out.failed
+        return done, Trace(out.trace_z, Z, P_next, *readings, data.term_rows, data.terms)
 
     def coast(self, checkpoint: Checkpoint, u: Vector, samples: int) -> Checkpoint | None:
         """By repeated squaring of the one-sample step."""
         x, spread = checkpoint.belief.x, self._spread_at(checkpoint)
+        memory = self._terms.coast(checkpoint.memory, u, samples) if self._terms else {}
         with np.errstate(all="ignore"):
             A, drive, noise = self.model.A, self.model.B @ u + self.model.d, self._process_noise
             while samples:
@@ -74,7 +95,7 @@ class LinearEstimator(ABC):
                     x, spread = A @ x + drive, self._propagated(A, spread, noise)
                 A, drive, noise = A @ A, A @ drive + drive, self._propagated(A, noise, noise)
                 samples >>= 1
-            after = self._checkpoint(x, spread)
+            after = self._remembering(x, spread, memory)
         return after if np.isfinite(x).all() and np.isfinite(after.belief.P).all() else None
 
     def smooth(self, checkpoint: Checkpoint, blocks: Sequence[Block]) -> tuple[Matrix, Matrix]:
@@ -88,14 +109,21 @@ class LinearEstimator(ABC):
         for start, block in zip(reversed(starts), reversed(blocks), strict=True):
             _, trace = self.trace(start, block)
             later = smooth_backward(layout, trace, later)
-            values.append(trace.z[:, :n] @ signals.T)
+            rows = np.tile(signals, (max(len(trace.terms), 1), 1, 1))
+            if len(trace.terms):
+                rows[:, n + trace.term_rows, np.arange(len(trace.term_rows))] = trace.terms
+            values.append((rows @ trace.z[:, :n, None])[:, :, 0])
             values[-1][:, n:] += block.u @ layout.D.T + layout.f
-            stds.append(np.sqrt(np.maximum((signals @ trace.Z[:, :n, :n] * signals).sum(2), 0)))
+            stds.append(np.sqrt(np.maximum((rows @ trace.Z[:, :n, :n] * rows).sum(2), 0)))
         return np.vstack(values[::-1]), np.vstack(stds[::-1])
+
+    def _remembering(self, x: Vector, spread: Matrix, memory: dict[str, Matrix]) -> Checkpoint:
+        after = self._checkpoint(x, spread)
+        return Checkpoint(after.belief, {**after.memory, **memory}) if memory else after
 
     def _run(
         self, checkpoint: Checkpoint, block: Block, report_all: bool, ahead: bool, *, traced: bool
-    ) -> tuple[Pass, Output]:
+    ) -> tuple[Pass, Data, Output]:
         layout, lab = self.layout, block.lab
         x, spread = checkpoint.belief.x.copy(), self._spread_at(checkpoint).copy()
         (count, p), n, size = block.y.shape, len(x), layout.rows.shape[1]
@@ -108,6 +136,7 @@ class LinearEstimator(ABC):
             np.full((reported, n + len(layout.rows)), np.nan),
             np.full((reported, n + len(layout.rows)), np.nan),
             np.full((reported, p), np.nan),
+            np.full((reported, p), np.nan),
             np.empty(count, dtype=np.bool_),
             np.full((kept, size), np.nan),
             np.full((kept, size, size), np.nan),
@@ -117,8 +146,15 @@ class LinearEstimator(ABC):
         )
         u, y = np.ascontiguousarray(block.u), np.ascontiguousarray(block.y)
         drive = u if block.drive is None else np.ascontiguousarray(block.drive)
-        data = Data(u, drive, y, lab.row, lab.measurement, lab.value, lab.variance)
-        log_likelihood = self._loop(x, spread, z, Z, data, out)
+        terms, memory = (_NO_ROWS, _NO_TERMS, _NO_TERMS), dict[str, Matrix]()
+        if self._terms is not None:
+            now, following, memory = self._terms.run(checkpoint.memory, u, ahead=ahead)
+            terms, layout = (
+                (self._terms.rows, now, following),
+                layout._replace(rows=layout.rows.copy()),
+            )
+        data = Data(u, drive, y, lab.row, lab.measurement, lab.value, lab.variance, *terms)
+        log_likelihood = self._loop(layout, x, spread, z, Z, data, out)
 
         w = np.zeros(len(self.model.Q))
         w[: self._carried_w] = z[n : n + self._carried_w]
@@ -127,11 +163,9 @@ class LinearEstimator(ABC):
                 shift = (u - drive)[out.first :] @ layout.B.T
                 out.values[:] += np.hstack([shift, shift @ layout.rows[:, :n].T])
             filtered = Belief._computed(z[:n], self._covariance(Z)[:n, :n])
-            after = self._checkpoint(x, spread)
-        done = Pass(
-            out.values, out.stds, out.innovations, out.failed, log_likelihood, filtered, w, after
-        )
-        return done, out
+            after = self._remembering(x, spread, memory)
+        reports = out.values, out.stds, out.innovations, out.innovation_stds, out.failed
+        return Pass(*reports, log_likelihood, filtered, w, after), data, out
 
     def _lay_out(self) -> Layout:
         """Carry only the noise that is correlated: with none, the plain filter is left."""

@@ -17,6 +17,7 @@ from numba import njit
 from softsense.estimation.arrays import EPS, Flags, Integers, Matrix, Vector
 
 _LOG_TWO_PI = math.log(2 * math.pi)
+_DIAGONAL, _SPARSE, _BLAS = range(3)
 _BLAS_FROM = 24  # states
 _BLAS_DENSITY = 0.1  # below this, as with dead time, skipping the zeros is faster
 
@@ -51,6 +52,9 @@ class Data(NamedTuple):
     lab_measurement: Integers
     lab_value: Vector
     lab_variance: Vector
+    term_rows: Integers  # for a regression: the row in which each leading state has its term
+    terms: Matrix  # (samples, terms)
+    next_terms: Matrix  # for a report of (k+1|k); else it has no rows
 
 
 class Output(NamedTuple):
@@ -61,6 +65,7 @@ class Output(NamedTuple):
     values: Matrix
     stds: Matrix
     innovations: Matrix  # (reported samples, measurements), each over its standard deviation
+    innovation_stds: Matrix
     failed: Flags
     trace_z: Matrix  # (samples, extended), after the readings
     trace_Z: Matrix
@@ -82,6 +87,12 @@ def extend(x: Vector, P: Matrix, carried: Matrix, z: Vector, Z: Matrix) -> None:
             Z[n + i, j] = Z[j, n + i] = 0.0
         for j in range(len(carried)):
             Z[n + i, n + j] = carried[i, j]
+
+
+@njit(cache=True, inline="always")
+def set_terms(rows: Matrix, term_rows: Integers, terms: Matrix, k: int) -> None:
+    for j in range(len(term_rows) if len(terms) else 0):
+        rows[term_rows[j], j] = terms[k, j]
 
 
 @njit(cache=True, inline="always")
@@ -133,7 +144,8 @@ def note_reading(
 ) -> float:
     """Keep an innovation e of variance s, and return its log-likelihood."""
     if k >= out.first:
-        out.innovations[k - out.first, row] = e / math.sqrt(s)
+        out.innovation_stds[k - out.first, row] = std = math.sqrt(s)
+        out.innovations[k - out.first, row] = e / std
     if len(out.trace_readings):
         out.trace_readings[number, 0], out.trace_readings[number, 1] = k, row
         out.trace_readings[number, 2], out.trace_readings[number, 3] = e, s
@@ -143,12 +155,16 @@ def note_reading(
 
 
 @njit(cache=True)
-def prefers_blas(F: Matrix) -> bool:
-    nonzero = 0
+def product_for(F: Matrix) -> int:
+    """The quickest way to F Z F'."""
+    nonzero = diagonal = 0
     for i in range(F.shape[0]):
+        diagonal += F[i, i] != 0.0
         for j in range(F.shape[1]):
             nonzero += F[i, j] != 0.0
-    return len(F) >= _BLAS_FROM and nonzero > _BLAS_DENSITY * F.size
+    if nonzero == diagonal:
+        return _DIAGONAL
+    return _BLAS if len(F) >= _BLAS_FROM and nonzero > _BLAS_DENSITY * F.size else _SPARSE
 
 
 @njit(cache=True, inline="always")
@@ -184,13 +200,22 @@ def predict(
     x: Vector,
     P: Matrix,
     product: Matrix,
-    blas: bool,
+    way: int,
 ) -> None:
     """x = F z + B u + d, and P = F Z F' + added."""
     F, added = model.F, model.added
     n, width = F.shape
+    if way == _DIAGONAL:
+        for i in range(n):
+            product[0, i] = F[i, i]
+            x[i] = _offset(model.B, model.d, i, drive, k) + F[i, i] * z[i]
+        for i in range(n):
+            a = F[i, i]
+            for j in range(n):
+                P[i, j] = (a * product[0, j]) * Z[i, j] + added[i, j]
+        return
     predict_mean(model, z, drive, k, x)
-    if blas:
+    if way == _BLAS:
         np.dot(F, np.ascontiguousarray(Z[:width, :width]), product)
         np.dot(product, F.T, P)
     else:
@@ -215,7 +240,7 @@ def close_sample(
     P: Matrix,
     z: Vector,
     Z: Matrix,
-    u: Matrix,
+    data: Data,
     k: int,
     log_likelihood: float,
     out: Output,
@@ -238,11 +263,12 @@ def close_sample(
         extend(x, P, model.carried[:0], x, out.trace_P_next[k])
     if k >= out.first:
         mean, spread = (x, P) if out.ahead else (z, Z)
-        _report(model, mean, spread, is_root, u, k, out.values, out.stds, k - out.first)
+        set_terms(model.rows, data.term_rows, data.next_terms, k)
+        _report(model, mean, spread, is_root, data.u, k, out.values, out.stds, k - out.first)
     return log_likelihood
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath={"reassoc"})  # so that its sums use vector instructions
 def _report(
     model: Layout,
     x: Vector,
@@ -268,7 +294,11 @@ def _report(
         for j in range(len(P) if is_root else n):
             if is_root or rows[row, j] != 0.0:
                 total = 0.0
-                for i in range(n):
-                    total += rows[row, i] * P[i, j]
+                if is_root:
+                    for i in range(n):
+                        total += rows[row, i] * P[i, j]
+                else:
+                    for i in range(n):
+                        total += rows[row, i] * P[j, i]
                 variance += total * (total if is_root else rows[row, j])
         values[out, n + row], stds[out, n + row] = mean, math.sqrt(max(variance, 0.0))

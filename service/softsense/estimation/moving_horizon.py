@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 from softsense.estimation.arrays import EPS, Matrix, Vector, root_of, symmetric
 from softsense.estimation.contract import Checkpoint
 from softsense.estimation.dynamics import FaultError
-from softsense.estimation.extended import ExtendedEstimator
+from softsense.estimation.extended import LinearisingEstimator
 from softsense.estimation.model import Belief
 from softsense.estimation.nonlinear import DIVERGED, Corrected, Image, Readings, Setting
 from softsense.estimation.scaling import or_one
@@ -34,7 +34,7 @@ class _Sample(NamedTuple):
     readings: Readings
 
 
-class _Straightened(ExtendedEstimator):
+class _Straightened(LinearisingEstimator):
     """A Kalman filter on the model as linearised at `about`."""
 
     about: Vector
@@ -49,7 +49,7 @@ class _Straightened(ExtendedEstimator):
         return at._predict(at._correct(prior, sample.u, sample.readings), sample.drive)[0]
 
 
-class MovingHorizonEstimator(ExtendedEstimator):
+class MovingHorizonEstimator(LinearisingEstimator):
     """`horizon` counts the samples before the latest that are solved for again."""
 
     def __init__(self, setting: Setting, horizon: int) -> None:

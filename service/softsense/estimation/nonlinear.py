@@ -53,7 +53,7 @@ class Corrected(NamedTuple):
     w: Vector
     Q: Matrix
     P_xw: Matrix | None
-    innovations: Vector
+    innovations: Matrix  # each over its standard deviation; and under them, those
     log_likelihood: float
 
 
@@ -93,6 +93,22 @@ class NonlinearEstimator(ABC):
     ) -> tuple[Corrected, Mapping[str, Matrix]]:
         """Use one sample's readings. Also returns the memory for the next."""
         return self._correct(before.belief, u, readings), {}
+
+    def _stretch(
+        self,
+        before: Checkpoint,
+        block: Block,
+        k: int,
+        ahead: bool,
+        signals: Matrix,
+        innovations: Matrix,
+    ) -> tuple[int, Checkpoint, Corrected] | None:
+        """Run from sample k in a compiled loop, up to the first sample that needs more care.
+
+        Returns that sample, the checkpoint before it, and the last correction with the stretch's
+        log-likelihood; or None if no sample was run. The reports end with the block.
+        """
+        return None
 
     def start(self, belief: Belief | None = None) -> Checkpoint:
         belief = belief or self._initial
@@ -149,12 +165,22 @@ class NonlinearEstimator(ABC):
         count, drives = len(block.y), block.u if block.drive is None else block.drive
         first = 0 if report_all else count - 1
         signals = np.full((2, count - first, self._signal_count), np.nan)
-        innovations = np.full((count - first, block.y.shape[1]), np.nan)
+        innovations = np.full((2, count - first, block.y.shape[1]), np.nan)
         failed, log_likelihood = np.zeros(count, dtype=np.bool_), 0.0
         lab_ends = np.searchsorted(block.lab.row, np.arange(count + 1)).tolist()
-        for k, (u, drive) in enumerate(zip(block.u, drives, strict=True)):
+        fault: Fault | None = None
+        k = -1
+        while (k := k + 1) < count:
+            if trace is None and (
+                stretch := self._stretch(checkpoint, block, k, ahead, signals, innovations)
+            ):
+                k, checkpoint, now = stretch
+                log_likelihood, fault = log_likelihood + now.log_likelihood, None
+                if k == count:
+                    break
+            u, drive = block.u[k], drives[k]
             readings = self._readings(block, k, slice(lab_ends[k], lab_ends[k + 1]))
-            fault: Fault | None = None
+            fault = None
             reached = checkpoint.belief.x
             try:
                 with np.errstate(all="ignore"):
@@ -180,7 +206,7 @@ class NonlinearEstimator(ABC):
                 )
                 if k >= first:
                     signals[:, k - first] = next_shown if ahead else shown
-                    innovations[k - first, readings.rows] = now.innovations
+                    innovations[:, k - first, readings.rows] = now.innovations
             if trace is not None:
                 trace.append(None if fault else (now, cross, after))
         filtered, w = checkpoint.belief, np.zeros(len(self._noise.Q))
@@ -189,7 +215,8 @@ class NonlinearEstimator(ABC):
         return Pass(
             signals[0],
             signals[1],
-            innovations,
+            innovations[0],
+            innovations[1],
             failed,
             log_likelihood,
             filtered,
@@ -218,7 +245,7 @@ class NonlinearEstimator(ABC):
         """In Joseph's form. The result is moved inside the bounds."""
         Q, rows = self._noise.Q, readings.rows
         if not len(rows):
-            return Corrected(prior.x, prior.P, np.zeros(len(Q)), Q, None, np.zeros(0), 0.0)
+            return Corrected(prior.x, prior.P, np.zeros(len(Q)), Q, None, np.zeros((2, 0)), 0.0)
         mean, M, X, W, rest = self._image(prior.x, prior.P, u, stepping=False)
         M, e = M[rows], readings.values - mean[rows]
         R = readings.R if isinstance(rest, float) else readings.R + rest[np.ix_(rows, rows)]
@@ -234,10 +261,13 @@ class NonlinearEstimator(ABC):
         term = -float(
             np.log(root.diagonal()).sum() + (white @ white + len(e) * np.log(2 * np.pi)) / 2
         )
+        innovations = np.array([white, root.diagonal()])
         if not readings.S.any():
-            return Corrected(x, P, np.zeros(len(Q)), Q, None, white, term)
+            return Corrected(x, P, np.zeros(len(Q)), Q, None, innovations, term)
         told = readings.S @ whiten.T
-        return Corrected(x, P, told @ white, Q - told @ told.T, -K @ readings.S.T, white, term)
+        return Corrected(
+            x, P, told @ white, Q - told @ told.T, -K @ readings.S.T, innovations, term
+        )
 
     def _predict(self, now: Corrected, drive: Vector) -> tuple[Belief, Matrix]:
         """The belief at the next sample, and the covariance of this state with that."""

@@ -23,13 +23,16 @@ from softsense.estimation.loop import (
     multiply,
     note_reading,
     predict_mean,
+    set_terms,
 )
 from softsense.estimation.model import Belief
 
 
 class SquareRootEstimator(LinearEstimator):
-    def _loop(self, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output) -> float:
-        return _run(self.layout, x, P, z, Z, data, out)
+    def _loop(
+        self, layout: Layout, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output
+    ) -> float:
+        return _run(layout, x, P, z, Z, data, out)
 
     def _spread(self, covariance: Matrix) -> Matrix:
         return root_of(covariance)
@@ -60,6 +63,7 @@ def _run(
     log_likelihood, result, taken = 0.0, 0, 0
     for k in range(len(data.y)):
         extend(x, L, model.carried, z, Z)
+        set_terms(model.rows, data.term_rows, data.terms, k)
         count, result = gather(model, data, k, result, readings)
         term = 0.0
         for i in range(count):
@@ -73,7 +77,7 @@ def _run(
             for j in range(n):
                 wide[i, size + j] = model.added[i, j]
         _triangularise(wide, L)
-        log_likelihood += close_sample(model, x, L, z, Z, data.u, k, term, out, True)
+        log_likelihood += close_sample(model, x, L, z, Z, data, k, term, out, True)
     return log_likelihood
 
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from softsense.estimation.arrays import Matrix, Vector
 from softsense.estimation.compiled import Compiled
-from softsense.estimation.dynamics import Dynamics, FaultError
+from softsense.estimation.dynamics import Dynamics, FaultError, Recorded
+from softsense.estimation.explicit import System
 from softsense.estimation.integrator import GaveUpError, Integrator
+from softsense.estimation.tape import record
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class Equations:
     drift: Matrix  # (x + slow, slow): added to x after the step, and the next value of slow
 
 
+def _discrete(point: Any, moves: Any, sizes: Vector) -> System | None:
+    tape = record(point, moves, sloped=True)
+    return tape and System(tape, tape, 0.0, sizes, 0.0, 0.0)
+
+
 class SymbolicDynamics(Dynamics):
     """`span` is the sample time in the equations' unit, or None if they give next values."""
 
@@ -53,6 +60,9 @@ class SymbolicDynamics(Dynamics):
             self._integrator = Integrator(e.x, point[self._n :], moves, span, sizes)
         self._drift = np.zeros((len(e.drift), point.numel()))
         self._drift[:, self._n : len(e.drift)] = e.drift
+        moving = self._integrator.system if self._integrator else _discrete(point, moves, sizes)
+        reading = record(point, reads, sloped=True)
+        self.recorded = moving and reading and Recorded(moving, reading, self._drift)
         whole = casadi.Function("needs", [point], [moves, reads])
         self.fingerprint = whole.serialize(), span, e.drift.tolist()
 

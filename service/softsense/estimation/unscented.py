@@ -7,14 +7,14 @@ import numpy as np
 
 from softsense.estimation.arrays import Matrix, Vector, root_of
 from softsense.estimation.dynamics import FaultError
-from softsense.estimation.extended import ExtendedEstimator
+from softsense.estimation.extended import LinearisingEstimator
 from softsense.estimation.nonlinear import Image, Setting
 
 _LEAST_REACH = 0.01
 _SHRINKS = (1.0, 0.1)  # of the spread, tried in turn while a point is outside the model
 
 
-class UnscentedEstimator(ExtendedEstimator):
+class UnscentedEstimator(LinearisingEstimator):
     """By default the points lie at most sqrt(3) standard deviations out, however many states."""
 
     def __init__(self, setting: Setting, alpha: float | None, beta: float, kappa: float) -> None:

@@ -1,28 +1,42 @@
 """The service's engine over a recording, told only what was known at each moment."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from softsense.config.errors import counted
+from softsense.config.progress import report_progress
 from softsense.config.schema import SensorConfig
-from softsense.estimation.arrays import Integers, Matrix
+from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
 from softsense.offline.recording import Recording, Report
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows
 from softsense.sensor.quality import Quality, quality_of
 
+_AT_ONCE = 4096  # samples
+_MOST_ONLINE = 6
+
 
 @dataclass(frozen=True)
 class Backtest:
-    rows: Rows  # one for each grid point, with the results reported by then
-    values: Matrix  # the estimates for each grid point that were made without its own results
+    """For each grid point: its quality, and the estimates that were made without its own results.
+
+    They are of the lab measurements; or, if there are none, of the first few online ones.
+    """
+
+    quality: Integers
+    names: list[str]
+    values: Matrix
     stds: Matrix
     notes: list[str]
 
 
-def run_backtest(config: SensorConfig, recording: Recording) -> Backtest:
+def run_backtest(
+    config: SensorConfig, recording: Recording, sink: Callable[[Rows], None] = lambda _: None
+) -> Backtest:
+    """`sink` gets every signal's rows in order, each with the results reported by its time."""
     grid, count = recording.grid, len(recording.readings)
     arrivals: dict[int, list[Report]] = defaultdict(list)  # by the sample that is latest then
     for report in recording.reports:
@@ -30,20 +44,17 @@ def run_backtest(config: SensorConfig, recording: Recording) -> Backtest:
         if 0 <= drawn < count:
             arrivals[max(grid.at_or_before(report.reported_at), drawn)].append(report)
 
-    run = _Run(config, recording)
-    for sample in sorted(sample for sample in arrivals if sample < count):
-        run.advance_to(sample)
-        in_time = [r for r in arrivals[sample] if r.reported_at <= grid.time(sample)]
-        own = [r for r in in_time if grid.nearest(r.result.sampled_at) == sample]
-        run.take([report for report in in_time if report not in own], revise_row=True)
-        run.without_own[sample] = run.rows.values[sample].copy(), run.rows.stds[sample].copy()
-        run.take(own, revise_row=True)
-        run.take([report for report in arrivals[sample] if report not in in_time], revise_row=False)
-    run.advance_to(count - 1)
+    run, stale = _Run(config, recording), _stale(config, recording)
+    stops = {sample for sample in arrivals if sample < count} | {*range(count - 1, -1, -_AT_ONCE)}
+    quality = np.empty(count, dtype=np.int64)
+    for sample in sorted(stops):
+        span = slice(run.sensor.latest + 1, sample + 1)
+        rows = run.advance(span, arrivals.get(sample, []))
+        rows.quality[stale[span]] = Quality.BAD
+        quality[span] = rows.quality
+        sink(rows)
+        report_progress("backtesting", span.stop / count)
 
-    rows = run.rows
-    rows.quality[_stale(config, recording)] = Quality.BAD
-    values, stds = run.unaided()
     notes = []
     if outside := len(recording.reports) - sum(map(len, arrivals.values())):
         notes.append(f"{counted(outside, 'lab result')} drawn outside the data's time span.")
@@ -52,62 +63,56 @@ def run_backtest(config: SensorConfig, recording: Recording) -> Backtest:
             f"{counted(run.too_old, 'lab result')} came too late to count. "
             "Make estimator.window longer than the lab's delay."
         )
-    return Backtest(rows, values, stds, notes)
+    return Backtest(quality, run.names, run.unaided[0, :count], run.unaided[1, :count], notes)
 
 
 class _Run:
     def __init__(self, config: SensorConfig, recording: Recording) -> None:
-        self._recording = recording
-        self._sensor = SoftSensor(config, grid=recording.grid)
-        count = len(recording.readings)
-        shape = count, len(config.estimated)
-        times = recording.grid.time(np.arange(count))
-        self.rows = Rows(times, np.empty(shape), np.empty(shape), np.empty(count, dtype=np.int64))
-        self.without_own: dict[int, tuple[Matrix, Matrix]] = {}
-        self.too_old = 0
-
-    def advance_to(self, sample: int) -> None:
-        span = slice(self._sensor.latest + 1, sample + 1)
-        if span.start < span.stop:
-            rows, readings = self.rows, self._recording.readings[span]
-            self._sensor, new = self._sensor.with_samples(rows.times[span], readings)
-            rows.values[span], rows.stds[span], rows.quality[span] = (
-                new.values,
-                new.stds,
-                new.quality,
-            )
-
-    def take(self, reports: list[Report], *, revise_row: bool) -> None:
-        for report in reports:
-            if self._sensor.is_too_old(report.result):
-                self.too_old += 1
-            else:
-                self._sensor, _ = self._sensor.with_result(report.result)
-        if reports and revise_row:
-            estimate, rows = self._sensor.estimate(), self.rows
-            rows.values[estimate.sample], rows.stds[estimate.sample] = (
-                estimate.values,
-                estimate.stds,
-            )
-            rows.quality[estimate.sample] = quality_of(estimate.reasons)
-
-    def unaided(self) -> tuple[Matrix, Matrix]:
-        config, rows = self._sensor.config, self.rows
-        if config.form == "predictive":  # the row before; and for the first, the initial belief
-            inputs_only = self._recording.readings[:1].copy()
+        self._recording, self._is_ahead = recording, config.form == "predictive"
+        self.sensor, self.too_old = SoftSensor(config, grid=recording.grid), 0
+        kept = list(config.labs.values()) or range(len(config.measurements))[:_MOST_ONLINE]
+        self.names = [config.measurements[at].name for at in kept]
+        self._columns = [len(config.states) + at for at in kept]
+        self.unaided = np.empty((2, len(recording.readings) + 1, len(kept)))
+        if self._is_ahead:  # each is the row before; and the first, the initial belief
+            inputs_only = recording.readings[:1].copy()
             inputs_only[:, len(config.inputs) :] = np.nan
             blind = SoftSensor(replace(config, form="measurement_update"))
-            _, first = blind.with_samples(rows.times[:1], inputs_only)
-            return np.vstack([first.values, rows.values[:-1]]), np.vstack(
-                [first.stds, rows.stds[:-1]]
-            )
-        values, stds = rows.values.copy(), rows.stds.copy()
-        for sample, (value, std) in self.without_own.items():
-            values[sample], stds[sample] = value, std
-        return values, stds
+            self._keep(0, blind.with_samples(np.array([recording.grid.origin]), inputs_only)[1])
+
+    def advance(self, span: slice, arrivals: list[Report]) -> Rows:
+        """Over these samples, at the last of which some results arrive."""
+        grid, last = self._recording.grid, span.stop - 1
+        times = grid.time(np.arange(span.start, span.stop))
+        self.sensor, rows = self.sensor.with_samples(times, self._recording.readings[span])
+        in_time = [r for r in arrivals if r.reported_at <= times[-1]]
+        own = [r for r in in_time if grid.nearest(r.result.sampled_at) == last]
+        self._take([report for report in in_time if report not in own], rows)
+        if not self._is_ahead:
+            self._keep(span.start, rows)
+        self._take(own, rows)
+        if self._is_ahead:
+            self._keep(span.start + 1, rows)
+        self._take([report for report in arrivals if report not in in_time], None)
+        return rows
+
+    def _keep(self, first: int, rows: Rows) -> None:
+        both: list[Vector] = [rows.values[:, self._columns], rows.stds[:, self._columns]]
+        self.unaided[:, first : first + len(rows.times)] = both
+
+    def _take(self, reports: list[Report], revised: Rows | None) -> None:
+        for report in reports:
+            if self.sensor.is_too_old(report.result):
+                self.too_old += 1
+            else:
+                self.sensor, _ = self.sensor.with_result(report.result)
+        if reports and revised is not None:
+            estimate = self.sensor.estimate()
+            revised.values[-1], revised.stds[-1] = estimate.values, estimate.stds
+            revised.quality[-1] = quality_of(estimate.reasons)
 
 
-def _stale(config: SensorConfig, recording: Recording) -> Integers:
+def _stale(config: SensorConfig, recording: Recording) -> Flags:
     samples = np.arange(len(recording.present))
     age = samples - np.maximum.accumulate(np.where(recording.present, samples, 0))
-    return np.flatnonzero(age * recording.grid.step > config.stale_after)
+    return np.asarray(age * recording.grid.step > config.stale_after)

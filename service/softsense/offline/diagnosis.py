@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from softsense.config.errors import InputError, counted, listed, quoted, suggest
 from softsense.config.findings import drift_message, involved
 from softsense.config.schema import SensorConfig
 from softsense.estimation import (
+    Belief,
     Controllability,
     EstimationError,
     LinearModel,
@@ -69,10 +70,25 @@ class Diagnosis:
     warnings: list[str]
 
 
+def without_weights(config: SensorConfig) -> SensorConfig:
+    """The part of a sensor that a fixed model describes. How well a regression's weights are seen
+    depends on how its inputs move, so they are taken as known."""
+    if config.terms is None:
+        return config
+    m, rest = config.model, slice(len(config.terms.each), None)
+    model = LinearModel(
+        A=m.A[rest, rest], B=m.B[rest], C=m.C[:, rest], H=m.H[:, rest], R=m.R,
+        Q=(m.G @ m.Q @ m.G.T)[rest, rest],
+    )  # fmt: skip
+    initial = Belief(config.initial.x[rest], config.initial.P[rest, rest])
+    return replace(config, model=model, states=config.states[rest], initial=initial)
+
+
 def diagnose(config: SensorConfig, controlled: Sequence[str] | None = None) -> Diagnosis:
     """`controlled` names the measurements that a controller is to hold; by default, all."""
     if config.model_problem:
         raise InputError(f"{config.path}: {config.model_problem}")
+    warnings, config = warnings_of(config), without_weights(config)
     model = config.model
     modes, seen = stability(model.A), observability(model.A, model.C)
     online = observability(model.A, model.C[[not s.lab for s in config.measurements]])
@@ -94,7 +110,7 @@ def diagnose(config: SensorConfig, controlled: Sequence[str] | None = None) -> D
         gains=_gains(config),
         gramians=gramians,
         control=_control(config, controlled),
-        warnings=warnings_of(config),
+        warnings=warnings,
     )
 
 
@@ -102,6 +118,7 @@ def warnings_of(config: SensorConfig) -> list[str]:
     """What a user should hear before this sensor runs."""
     if config.model_problem:
         return [*config.warnings, f"{config.path}: {config.model_problem}"]
+    config = without_weights(config)
     seen, stirred = lasting_observability(config.model.A, config.model.C), _stirred(config.model)
     found = []
     if not seen.detectable:
@@ -120,7 +137,7 @@ def warnings_of(config: SensorConfig) -> list[str]:
             "The model has no process noise, so the gain dies away and readings will be ignored, "
             "under a band that claims certainty. Add a process_std, or disturbances: auto."
         )
-    elif config.choice.type == "kalman" and (certain := _certain(config)):
+    elif config.choice.type == "kalman" and not config.terms and (certain := _certain(config)):
         found.append(
             f"No doubt reaches {listed(certain)}, so its band will claim certainty. Add a "
             "process_std on its way, or a disturbance on an input that it depends on."

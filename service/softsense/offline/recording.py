@@ -1,20 +1,21 @@
-"""Recorded data, put on a sensor's grid."""
+"""Recorded data and lab results, as a sensor is to be shown them."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from softsense.config.errors import InputError, counted
-from softsense.config.schema import SensorConfig
+from softsense.config.schema import SensorConfig, Signal
 from softsense.config.times import format_duration
-from softsense.estimation.arrays import Flags, Matrix
+from softsense.estimation.arrays import Flags, Integers, Matrix
+from softsense.offline.gridding import on_grid, spacing
 from softsense.sensor.grid import Grid
-from softsense.sensor.lab import LabResult, check_result, derived_id
-from softsense.tables.files import Data, LabRow, Spelling, read_data, read_lab
-
-_LIMIT_NUMBERS = 100_000_000  # grid points times signals
-_FASTER = 0.75  # rows closer than this share of the sample time, typically, are not jitter
+from softsense.sensor.lab import LabResult, derived_id
+from softsense.tables.export import NOT_GIVEN, Export, Series, read_export
+from softsense.tables.spelling import Logged, Spelling
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,115 +31,155 @@ class Recording:
     grid: Grid
     in_seconds: bool
     readings: Matrix  # a row for every grid point
-    present: Flags  # whether the file had a row for it
-    reports: list[Report]
+    present: Flags  # whether the file tells of it
+    reports: list[Report]  # in the order of their arrival
     notes: list[str]
+
+    def before(self, time: int) -> "Recording":
+        count = max(self.grid.at_or_after(time), 0)
+        reports = [report for report in self.reports if report.result.sampled_at < time]
+        readings, present = self.readings[:count], self.present[:count]
+        return replace(self, readings=readings, present=present, reports=reports)
+
+
+@dataclass(frozen=True)
+class Exports:
+    """A data file and perhaps a lab file, read for some signals."""
+
+    sampled: Sequence[Signal]
+    labs: Sequence[Signal]
+    data: Export
+    lab: Export | None
 
 
 def read_recording(
-    config: SensorConfig, data: Path, lab: Path | None, lab_delay: int, spelling: Spelling
-) -> Recording:
-    return place(config, read_data(data, config, spelling), lab, lab_delay, spelling)
-
-
-def row_spacing(data: Data) -> float | None:
-    """The usual time between rows."""
-    steps = np.diff(np.unique(data.times)).astype(np.float64)
-    return float(np.median(steps)) if len(steps) else None
-
-
-def place(
     config: SensorConfig,
-    data: Data,
+    data: Path,
     lab: Path | None,
     lab_delay: int,
     spelling: Spelling,
-    step: int | None = None,
+    *,
+    at_own_pace: bool = False,
 ) -> Recording:
-    """On a grid of `step`, by default the sample time, that starts at the first row."""
-    grid = Grid(int(data.times[0]), step or config.sample_time)
-    notes = list(data.notes)
-    is_faster = (row_spacing(data) or grid.step) < _FASTER * grid.step
-    samples = grid.at_or_after(data.times) if is_faster else grid.nearest(data.times)
-    count = int(grid.at_or_before(data.times[-1]) if is_faster else samples[-1]) + 1
-    _check_size(config, data, count)
-    _check_repeats(data)
-
-    readings = np.full((count, data.readings.shape[1]), np.nan)
-    if is_faster:
-        notes.append(
-            f"{data.path}: is logged faster than {format_duration(grid.step)}; "
-            "each sample takes the last value since the one before."
-        )
-    elif spare := int((np.diff(samples) == 0).sum()):
-        notes.append(
-            f"{data.path}: {counted(spare, 'row')} on the grid point of another; "
-            "the nearer one's values are used."
-        )
-    distance = np.abs(data.times - grid.time(samples))
-    order = np.lexsort((distance, samples))
-    for column, values in enumerate(data.readings.T):
-        rows = order[~np.isnan(values[order]) & (samples[order] < count)]
-        rows = rows[np.diff(samples[rows], prepend=-1) > 0]
-        readings[samples[rows], column] = values[rows]
-    present = np.isin(np.arange(count), samples)
-    if not present.all():
-        notes.append(f"{data.path}: {counted(int((~present).sum()), 'grid point')} with no row.")
-
-    # A value in a row is drawn when that row's readings are, whatever the jitter in its time.
-    drawn = [
-        (row, row.sampled_at if is_faster else grid.time(grid.nearest(row.sampled_at)))
-        for row in data.lab
-    ]
-    if lab is not None:
-        lab_rows, lab_notes = read_lab(lab, config, spelling)
-        drawn = [(row, row.sampled_at) for row in lab_rows] + drawn
-        notes += lab_notes
-    reports = _reports(config, drawn, lab_delay, notes)
-    for name in sorted({*config.labs} - {row.measurement for row, _ in drawn}):
-        notes.append(f"No results of {name} were found. Name its column so, or give --lab.")
-    return Recording(grid, data.in_seconds, readings, present, reports, notes)
+    """With `at_own_pace`, rows that are further apart than the sample time set the grid."""
+    labs = {config.measurements[at]: config.model.R[at, at] for at in config.labs.values()}
+    spelling = replace(spelling, zone=spelling.zone or config.timezone)
+    exports, step = (
+        read_exports(config.sampled, list(labs), data, lab, spelling),
+        config.sample_time,
+    )
+    if at_own_pace and (usual := spacing(exports.data.row_times) or 0) > 1.5 * step:
+        step = round(usual)
+    return place(exports, step, lab_delay, spelling.logged, {s.name: r for s, r in labs.items()})
 
 
-def _check_size(config: SensorConfig, data: Data, count: int) -> None:
-    most = _LIMIT_NUMBERS // (len(config.inputs) + len(config.estimated) + 2)
-    if count > most:
-        row = int(np.diff(data.times).argmax())
+def read_exports(
+    sampled: Sequence[Signal],
+    labs: Sequence[Signal],
+    data: Path,
+    lab: Path | None,
+    spelling: Spelling,
+) -> Exports:
+    def headers(signals: Sequence[Signal]) -> dict[str, list[str]]:
+        return {signal.name: _headers_of(signal) for signal in signals}
+
+    if lab is not None and not labs:
         raise InputError(
-            f"{data.path}:{data.lines[row + 1]}: the data span {count:,} samples, but the limit "
-            f"for this sensor is {most:,}. The widest gap is between this line and line "
-            f"{data.lines[row]}: check their times and sample_time, or split the file."
+            f"{lab}: there is no lab measurement to take these results. Leave out --lab."
         )
+    found = read_export(data, headers([*sampled, *labs]), [s.name for s in sampled], spelling)
+    if lab is None:
+        return Exports(sampled, labs, found, None)
+    results = read_export(lab, headers(labs), (), replace(spelling, sheet=None), is_lab=True)
+    return Exports(sampled, labs, found, results)
 
 
-def _check_repeats(data: Data) -> None:
-    repeats = np.flatnonzero(np.diff(data.times) == 0)
-    these, those = data.readings[repeats], data.readings[repeats + 1]
-    clashes = repeats[((these < those) | (these > those)).any(axis=1)]
-    if len(clashes):
-        first, second = data.lines[clashes[0] : clashes[0] + 2]
-        raise InputError(
-            f"{data.path}:{second}: has the time of line {first}, but other values. "
-            "Remove one, or export the times with seconds and an offset."
-        )
+def place(
+    exports: Exports,
+    step: int,
+    lab_delay: int,
+    logged: Logged | None,
+    variances: Mapping[str, float],
+) -> Recording:
+    """On a grid that starts at the first row. `variances` are those of the labs' noise."""
+    data, notes = exports.data, list(exports.data.notes)
+    if not data.has_times:
+        series = {name: replace(s, times=s.times * step) for name, s in data.series.items()}
+        data = replace(data, series=series, row_times=data.row_times * step)
+        notes.append(f"{data.path}: has no time column; rows are {format_duration(step)} apart.")
+    found = on_grid(data, exports.sampled, step, logged)
+    notes += found.notes + (exports.lab.notes if exports.lab else [])
+    reports: list[Report] = []
+    for signal in exports.labs:
+        sources = []
+        if exports.lab and (own := exports.lab.series.get(signal.name)):
+            sources.append((own, own.times))
+        if own := data.series.get(signal.name):
+            own = _without_held(own, signal, notes)
+            # A value in a row is drawn when that row's readings are, whatever its time's jitter.
+            is_in_row = found.is_regular and data.layout == "wide"
+            drawn = found.grid.time(found.grid.nearest(own.times)) if is_in_row else own.times
+            sources.append((own, drawn))
+        reports += _reports(signal, sources, lab_delay, variances.get(signal.name, 0.0), notes)
+    reports.sort(key=lambda r: (r.reported_at, r.result.sampled_at, r.result.id))
+    return Recording(found.grid, data.in_seconds, found.readings, found.present, reports, notes)
+
+
+def _headers_of(signal: Signal) -> list[str]:
+    tag = signal.tag
+    identifier = tag.identifier if tag and isinstance(tag.identifier, str) else None
+    return [text for text in (signal.column, signal.name, tag and tag.text, identifier) if text]
+
+
+def _without_held(series: Series, signal: Signal, notes: list[str]) -> Series:
+    """A historian repeats a lab tag's value in every row, and each repeat is no new result."""
+    rows = np.flatnonzero(~np.isnan(series.values))
+    new = rows[np.diff(series.values[rows], prepend=np.nan) != 0]
+    if not 5 <= len(new) <= 0.2 * len(rows) or not series.is_dense:
+        return series
+    notes.append(
+        f"{signal.name} repeats its value from row to row, so only its {len(new) - 1:,} changes "
+        "are taken as results, drawn when they appear. A --lab file gives the true sampling times."
+    )
+    values = np.full(len(series.values), np.nan)
+    values[new[1:]] = series.values[new[1:]]  # the first was drawn before the file began
+    return replace(series, values=values)
 
 
 def _reports(
-    config: SensorConfig, drawn: list[tuple[LabRow, int]], delay: int, notes: list[str]
+    signal: Signal,
+    sources: list[tuple[Series, Integers]],
+    delay: int,
+    variance: float,
+    notes: list[str],
 ) -> list[Report]:
     """As the service takes them: a repeat counts once, and a value outside the range not at all."""
     reports: dict[str, Report] = {}
-    refusals = []
-    for row, drawn_at in drawn:
-        id = derived_id(row.measurement, row.value, row.sampled_at)
-        result = LabResult(id, row.measurement, row.value, drawn_at)
-        try:
-            check_result(config, result)
-        except InputError as error:
-            refusals.append(error)
-            continue
-        reported_at = drawn_at + delay if row.reported_at is None else row.reported_at
-        reports.setdefault(id, Report(result, reported_at))
-    if refusals:
-        notes.append(f"{counted(len(refusals), 'lab result')} refused. The first: {refusals[0]}")
-    return sorted(reports.values(), key=lambda r: (r.reported_at, r.result.sampled_at, r.result.id))
+    (low, high), refused, count = signal.range, [], 0
+    for series, drawn in sources:
+        for row in np.flatnonzero(~np.isnan(series.values)).tolist():
+            value, drawn_at = float(series.values[row]), int(drawn[row])
+            if not low <= value <= high:
+                refused.append(value)
+                continue
+            # Under a detection limit, the truth is anywhere from 0 to twice this value.
+            std = math.sqrt(variance + value**2 / 3) if series.below[row] else None
+            id = derived_id(signal.name, value, int(series.times[row]))
+            given = NOT_GIVEN if series.reported is None else int(series.reported[row])
+            result = LabResult(id, signal.name, value, drawn_at, std)
+            reports.setdefault(
+                id, Report(result, drawn_at + delay if given == NOT_GIVEN else given)
+            )
+            count += 1
+    if refused:
+        notes.append(
+            f"{counted(len(refused), 'lab result')} refused. The first: {refused[0]:g} is outside "
+            f"the range of {signal.name}, {low:g} to {high:g}."
+        )
+    if count > len(reports):
+        notes.append(
+            f"{counted(count - len(reports), 'repeat')} of a {signal.name} result left out."
+        )
+    if not reports and not refused:
+        notes.append(f"No results of {signal.name} were found. Name its column so, or give --lab.")
+    return list(reports.values())

@@ -1,17 +1,17 @@
 """How near a backtest came to the lab."""
 
-from bisect import bisect_right
 from dataclasses import dataclass
 
 import numpy as np
 
 from softsense.config.schema import SensorConfig
+from softsense.estimation.arrays import Integers, Vector
 from softsense.offline.backtest import Backtest
-from softsense.offline.recording import Recording, Report
-from softsense.sensor.grid import Grid
+from softsense.offline.recording import Recording
+from softsense.offline.rivals import hold_last, static_regression
 from softsense.sensor.lab import variance_of
 
-_Z_95 = 1.959963984540054
+Z_95 = 1.959963984540054
 
 
 @dataclass(frozen=True)
@@ -23,63 +23,89 @@ class Score:
     bias: float | None  # estimate minus lab
     coverage_95: float | None
     rmse_hold_last: float | None
+    rmse_static_regression: float | None
     unscored: int  # results for whose time the computation had failed
 
+    def lines(self) -> dict[str, str]:
+        figures = {
+            "RMSE": self.rmse,
+            "RMSE, holding the last result": self.rmse_hold_last,
+            "RMSE, static regression with bias": self.rmse_static_regression,
+            "bias (estimate - lab)": self.bias,
+        }
+        lines = {
+            label: spell_figure(value) for label, value in figures.items() if value is not None
+        }
+        if self.coverage_95 is not None:
+            lines["inside the 95 % band"] = f"{100 * self.coverage_95:.1f} %"
+        if self.unscored:
+            lines["unscored: computation failed"] = f"{self.unscored:,}"
+        return lines
 
-def score(
+
+@dataclass(frozen=True)
+class Comparison:
+    """One lab measurement's scored results, in the order of their drawing."""
+
+    times: Integers
+    lab: Vector
+    estimate: Vector
+    std: Vector  # of the difference, so with the lab's own noise
+    held: Vector
+    static: Vector
+    unscored: int
+
+    @property
+    def errors(self) -> Vector:
+        return self.estimate - self.lab
+
+    def coverage(self, z: float) -> float | None:
+        return float(np.mean(np.abs(self.errors) <= z * self.std)) if len(self.lab) else None
+
+    def score(self) -> Score:
+        rivals = (_rms(rival - self.lab) for rival in (self.held, self.static))
+        bias = float(self.errors.mean()) if len(self.lab) else None
+        figures = _rms(self.errors), bias, self.coverage(Z_95), next(rivals), next(rivals)
+        return Score(len(self.lab), *figures, self.unscored)
+
+
+def compare(
     config: SensorConfig, recording: Recording, backtest: Backtest, start: int | None
-) -> dict[str, Score]:
+) -> dict[str, Comparison]:
     """For each lab measurement, over the results drawn from `start` on."""
-    grid, scores = recording.grid, {}
-    for name, at in config.labs.items():
-        column = len(config.states) + at
-        reports = [report for report in recording.reports if report.result.measurement == name]
-        hold = _HoldLast(reports, grid)
-        errors, inside, hold_errors, unscored = [], [], [], 0
-        for result in (report.result for report in reports):
-            sample = grid.nearest(result.sampled_at)
-            if not 0 <= sample < len(backtest.values):
-                continue
-            if start is not None and result.sampled_at < start:
-                continue
-            error = backtest.values[sample, column] - result.value
-            if np.isnan(error):
-                unscored += 1
-                continue
-            std = np.hypot(backtest.stds[sample, column], np.sqrt(variance_of(config, result)))
-            errors.append(error)
-            inside.append(float(abs(error) <= _Z_95 * std))
-            if (held := hold.at(sample)) is not None:
-                hold_errors.append(held - result.value)
-        scores[name] = Score(
-            len(errors), _rms(errors), _mean(errors), _mean(inside), _rms(hold_errors), unscored
+    grid, found = recording.grid, {}
+    for column, name in enumerate(config.labs):
+        every = [report for report in recording.reports if report.result.measurement == name]
+        reports = sorted(
+            (r for r in every if 0 <= grid.nearest(r.result.sampled_at) < len(backtest.values)),
+            key=lambda report: report.result.sampled_at,
         )
-    return scores
+        times = np.array([report.result.sampled_at for report in reports], dtype=np.int64)
+        due = np.flatnonzero(times >= start) if start is not None else np.arange(len(times))
+        scored = due[~np.isnan(backtest.values[grid.nearest(times[due]), column])]
+        results, samples = [reports[at].result for at in scored], grid.nearest(times[scored])
+        noise = np.sqrt([variance_of(config, result) for result in results])
+        with np.errstate(all="ignore"):
+            try:
+                static = static_regression(recording, reports, scored, start)
+            except np.linalg.LinAlgError:  # a wild reading
+                static = None
+        found[name] = Comparison(
+            times[scored],
+            np.array([result.value for result in results]),
+            backtest.values[samples, column],
+            np.hypot(backtest.stds[samples, column], noise),
+            hold_last(every, grid, samples),
+            np.full(len(scored), np.nan) if static is None else static,
+            len(due) - len(scored),
+        )
+    return found
 
 
-class _HoldLast:
-    """The plant's usual stand-in: of the results reported so far, the one drawn last."""
-
-    def __init__(self, reports: list[Report], grid: Grid) -> None:
-        def usable_from(report: Report) -> int:
-            drawn = grid.nearest(report.result.sampled_at)
-            return max(grid.at_or_after(report.reported_at), drawn + 1)
-
-        self._from, self._values, newest = [], [], -np.inf
-        for report in sorted(reports, key=usable_from):
-            if report.result.sampled_at >= newest:
-                newest = report.result.sampled_at
-                self._from.append(usable_from(report))
-                self._values.append(report.result.value)
-
-    def at(self, sample: int) -> float | None:
-        known = bisect_right(self._from, sample)
-        return self._values[known - 1] if known else None
+def spell_figure(value: float) -> str:
+    return f"{value:.6f}" if 1e-3 <= abs(value) < 1e3 else f"{value:.6g}"
 
 
-def _mean(numbers: list[float]) -> float | None:
-    return float(np.mean(numbers)) if numbers else None
-
-
-def _rms(numbers: list[float]) -> float | None:
-    return float(np.hypot.reduce([0.0, *numbers]) / np.sqrt(len(numbers))) if numbers else None
+def _rms(numbers: Vector) -> float | None:
+    numbers = numbers[np.isfinite(numbers)]
+    return float(np.hypot.reduce([0.0, *numbers]) / np.sqrt(len(numbers))) if len(numbers) else None

@@ -165,6 +165,7 @@ class SoftSensor:
             filtered=filtered,
             w=w,
             predicted=predicted,
+            terms=done.checkpoint.memory.get("terms"),
         )
 
     def _beginnings(self, readings: Matrix) -> list[int]:

@@ -24,6 +24,7 @@ class Estimate:
     filtered: Belief  # (k|k)
     w: Vector
     predicted: Belief  # (k+1|k)
+    terms: Vector | None  # of a regression
 
 
 @dataclass(frozen=True, slots=True)

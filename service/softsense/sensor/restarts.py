@@ -16,7 +16,7 @@ _FAILED = Reason(
 )
 _RESTARTED = Reason("settling", None, "The estimator is recovering from a failed computation.")
 _WARMING = Reason(
-    "settling", None, "The stationary band is too narrow until the initial guess has faded."
+    "settling", None, "The band is too narrow until what was guessed at the start has faded."
 )
 
 

@@ -1,120 +1,164 @@
-"""Cells as times. Other spellings are rewritten as ISO 8601, and never by a guess."""
+"""Cells as dates and times of day, in any common spelling, and never by a guess."""
 
 import re
-from collections.abc import Sequence
-from typing import Literal, TypeAlias
-from zoneinfo import ZoneInfo
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
+from typing import get_args
 
 import numpy as np
 
-from softsense.config.errors import InputError, quoted
-from softsense.config.times import SECOND, parse_time
-from softsense.estimation.arrays import Integers
-from softsense.tables.numbers import Decimal, is_number, read_numbers
+from softsense.config.errors import quoted
+from softsense.config.times import DAY, HOUR, MINUTE, SECOND
+from softsense.estimation.arrays import Flags, Integers
 from softsense.tables.sheet import Sheet
+from softsense.tables.spelling import CLOCK, COMPACT, DATE, DateOrder, split_time
 
-DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
-
-_LIMIT_SECONDS = 1e11  # the year 5138
-_MONTHS = (
-    "january", "february", "march", "april", "may", "june",
-    "july", "august", "september", "october", "november", "december",
+_EPOCH = date(1970, 1, 1).toordinal()
+_MONTHS = (  # how they start in English, German, French, Spanish, Dutch and the Nordic languages
+    "jan ene", "feb fev", "mar mrz mrt maa", "apr avr abr", "may mai maj mei", "jun juin",
+    "jul juil", "aug aou ago", "sep set", "oct okt", "nov", "dec dez des dic",
 )  # fmt: skip
-_ISO = re.compile(
-    r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d([.,]\d+)?)?(Z|[-+][\d:]+)?)?|\d{8}T[\d.Z+-]+"
-)
-_SPELT = re.compile(
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d{1,2}|[a-z]{3,9})[-/., ] ?(?P<c>\d{1,4})"
-    r"(?:(?:T|,? +)(?P<hour>\d{1,2})(?P<rest>:\d\d(?::\d\d(?:[.,]\d+)?)?)\s?(?P<half>[ap]m)?"
-    r" ?(?P<offset>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?",
-    re.I,
-)
+_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
+_OFFSET = re.compile(r"(?:UTC|GMT)?([-+])(\d\d?):?(\d\d)?")
+_USUAL = re.compile(r"([^ T:]{6,11})[ T](\d\d?:.*)")
+_MOST_REMEMBERED = 200_000
 
 
-def is_date(cell: str) -> bool:
-    return bool(_ISO.fullmatch(cell) or _SPELT.fullmatch(cell))
+@dataclass(frozen=True)
+class Stamps:
+    """A column of times as written."""
+
+    times: Integers  # as if in UTC, where they are local
+    given: Flags
+    local: Flags  # has no offset
+    in_seconds: bool = False
+    has_clock: bool = True  # some have a time of day
 
 
-def is_in_seconds(sheet: Sheet, column: int) -> bool:
-    return is_number(next(filter(None, sheet.columns[column]), ""))
-
-
-def read_seconds(sheet: Sheet, column: int, decimal: Decimal, blank: int | None = None) -> Integers:
-    """A numeric time column. An empty cell is `blank`, or an error if that is None."""
-    seconds = read_numbers(sheet, column, decimal)
-    for row in np.flatnonzero(~(np.abs(seconds) < _LIMIT_SECONDS)).tolist():
-        cell = sheet.columns[column][row]
-        if cell or blank is None:
-            sheet.fail(row, column, f"{quoted(cell)} is not a time in seconds. Correct the row.")
-    times = np.round(np.nan_to_num(seconds) * SECOND).astype(np.int64)
-    return np.where(np.isnan(seconds), blank or 0, times)
-
-
-def read_dates(
-    sheet: Sheet,
-    column: int,
-    cells: Sequence[str],
-    zone: ZoneInfo | None,
-    order: DateOrder | None,
-    blank: int | None = None,
-) -> Integers:
-    """`cells` are the column's, perhaps with a time of day joined on. `blank` is as above."""
-    spelt = {
-        row: match
-        for row, cell in enumerate(cells)
-        if not _ISO.fullmatch(cell) and (match := _SPELT.fullmatch(cell))
-    }
-    order = order or _find_order(sheet, column, spelt)
-    times = np.full(len(cells), blank or 0, dtype=np.int64)
+def read_dates(sheet: Sheet, column: int, cells: Iterable[str], order: DateOrder | None) -> Stamps:
+    """`cells` are the column's, perhaps with a time of day joined on."""
+    days: dict[str, int] = {}  # each spelling of a date, with its number here
+    first_rows: list[int] = []
+    clocks: dict[str, tuple[int, bool]] = {"": (0, True)}
+    found = np.zeros((len(sheet.lines), 3), dtype=np.int64)
+    last, parts = "", (-1, 0, False)
     for row, cell in enumerate(cells):
-        try:
-            if cell:
-                times[row] = parse_time(_as_iso(spelt[row], order) if row in spelt else cell, zone)
-            elif blank is None:
-                raise InputError("is empty. Give the row a time, or remove it.")
-        except InputError as error:
-            sheet.fail(
-                row, column, f"{quoted(cell)}, read as {error}" if row in spelt else str(error)
-            )
-    return times
+        if cell != last:
+            day, clock = _split(cell)
+            if clock not in clocks:
+                if len(clocks) > _MOST_REMEMBERED:
+                    clocks = {"": (0, True)}
+                if (read := _read_clock(clock)) is None:
+                    sheet.fail(row, column, _not_a_time(cell))
+                clocks[clock] = read
+            if cell and day not in days:
+                days[day] = len(days)
+                first_rows.append(row)
+            last, parts = cell, (days[day] if cell else -1, *clocks[clock])
+        found[row] = parts
+
+    matches = []
+    for day, row in zip(days, first_rows, strict=True):
+        if (match := DATE.fullmatch(day)) is None:
+            sheet.fail(row, column, _not_a_time(sheet.columns[column].cell(row)))
+        matches.append(match)
+    order = order or _find_order(sheet, column, matches, first_rows)
+    numbers = [_day_number(match, order) for match in matches]
+    if None in numbers:
+        row = first_rows[numbers.index(None)]
+        sheet.fail(row, column, _not_a_time(sheet.columns[column].cell(row)))
+    times = np.array([*numbers, 0], dtype=np.int64)[found[:, 0]] * DAY + found[:, 1]
+    given = found[:, 0] >= 0
+    return Stamps(times, given, given & (found[:, 2] > 0), has_clock=bool(found[:, 1].any()))
 
 
-def _find_order(sheet: Sheet, column: int, spelt: dict[int, re.Match[str]]) -> DateOrder:
+def _not_a_time(cell: str) -> str:
+    return f"{quoted(cell)} is not a date and time. Write it like 2026-03-02T10:15:20Z."
+
+
+def _split(cell: str) -> tuple[str, str]:
+    if usual := _USUAL.fullmatch(cell):
+        day, clock = usual.groups()
+        if compact := len(day) == 8 and COMPACT.fullmatch(day):
+            day = "-".join(compact.groups()[:3])
+        return day.rstrip(","), clock
+    if compact := COMPACT.fullmatch(cell):
+        hour, minute, second, offset = compact.groups()[3:]
+        clock = f"{hour}:{minute}:{second or '00'}{offset or ''}" if hour else ""
+        return "-".join(compact.groups()[:3]), clock
+    day, match = split_time(cell[:100])
+    return day, match[0].replace(match["mark"], ":", 2) if match else ""
+
+
+def _read_clock(text: str) -> tuple[int, bool] | None:
+    """The time since midnight, less its offset; and whether it has none."""
+    match = CLOCK.fullmatch(text)
+    if match is None:
+        return None
+    hour, minute, second = int(match["h"]), int(match["m"]), int(match["s"] or 0)
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"][0] in "pP") if hour <= 12 else 99
+    if minute > 59 or second > 60 or (hour, minute, second) > (24, 0, 0):
+        return None
+    time = hour * HOUR + minute * MINUTE + second * SECOND + int(f"{match['part'] or '':0<6.6}")
+    zone = (match["offset"] or "").upper()
+    if not zone or zone in _ZONES:
+        return time - _ZONES.get(zone, 0) * HOUR, not zone
+    if (offset := _OFFSET.fullmatch(zone)) is None or int(offset[2]) > 23:
+        return None
+    return time - int(f"{offset[1]}1") * (
+        int(offset[2]) * HOUR + int(offset[3] or 0) * MINUTE
+    ), False
+
+
+def _find_order(
+    sheet: Sheet, column: int, dates: list[re.Match[str]], rows: list[int]
+) -> DateOrder:
     """Of the dates that are three numbers and do not start with a full year."""
-    open_rows = [r for r, m in spelt.items() if (m["a"] + m["b"]).isdigit() and len(m["a"]) < 3]
-    for match in (spelt[row] for row in open_rows):
-        if len(match["c"]) == 4 and (int(match["a"]) > 12 or match["mark"] == "."):
-            return "dmy"
-        if int(match["b"]) > 12:
-            return "mdy"
-    if open_rows:
+    unclear = [(m, row) for m, row in zip(dates, rows, strict=True) if _is_unclear(m)]
+    if not unclear or all(match["mark"] == "." for match, _ in unclear):
+        return "mdy" if any(int(match["b"]) > 12 for match, _ in unclear) else "dmy"
+    orders: list[DateOrder] = list(get_args(DateOrder))
+    firsts, lasts = ({match[part] for match, _ in unclear} for part in "ac")
+    if any(len(c) > 2 for c in lasts) or len(firsts) > 2 * len(lasts):  # years change seldom
+        orders.remove("ymd")
+    read = {order: tuple(_day_number(match, order) for match, _ in unclear) for order in orders}
+    fewest = min(days.count(None) for days in read.values())
+    orders = [order for order in orders if read[order].count(None) == fewest]
+    if not fewest and len({read[order] for order in orders}) > 1:
+        match, row = unclear[0]
         sheet.fail(
-            open_rows[0],
+            row,
             column,
-            f"the order of day, month and year in {quoted(spelt[open_rows[0]][0])} is ambiguous. "
-            "Settle it with --date-order dmy, mdy or ymd.",
+            f"the order of day, month and year in {quoted(match[0])} is ambiguous. "
+            f"Settle it with --date-order {' or '.join(orders)}.",
         )
-    return "dmy"
+    return orders[0]
 
 
-def _as_iso(match: re.Match[str], order: str) -> str:
-    if match["a"].isalpha():
+def _is_unclear(match: re.Match[str]) -> bool:
+    return (match["a"] + match["b"]).isdigit() and len(match["a"]) < 3
+
+
+def _day_number(match: re.Match[str], order: str) -> int | None:
+    if not match["a"].isdigit():
         order = "mdy"
     elif len(match["a"]) > 2:
         order = "ymd"
-    elif match["b"].isalpha() and order == "mdy":
+    elif not match["b"].isdigit() and order == "mdy":
         order = "dmy"
-    date = dict(zip(order, (match["a"], match["b"], match["c"]), strict=True))
-    month = date["m"]
-    for number, name in enumerate(_MONTHS, 1):
-        if name.startswith(date["m"].lower()):
+    parts = dict(zip(order, (match["a"], match["b"], match["c"]), strict=True))
+    month = unicodedata.normalize("NFKD", parts["m"].lower()).encode("ascii", "ignore").decode()
+    for number, starts in enumerate(_MONTHS, 1):
+        if month.startswith(tuple(starts.split())):
             month = str(number)
-    year = date["y"]
-    if len(year) == 2 and year.isdigit():
-        year = ("19" if int(year) >= 69 else "20") + year  # as POSIX reads them
-    hour = int(match["hour"] or 0)
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"].lower() == "pm")
-    offset = match["offset"] or ""
-    clock = f"{hour:02}{match['rest'] or ':00'}{'Z' if offset.isalpha() else offset}"
-    return f"{year}-{month:0>2}-{date['d']:0>2}T{clock}"
+    try:
+        year = int(parts["y"])
+        if len(parts["y"]) == 2:
+            year += 1900 if year >= 69 else 2000  # as POSIX reads them
+        day = date(year, int(month), int(parts["d"])).toordinal() - _EPOCH
+    except ValueError:
+        return None
+    return day if 1000 <= year <= 9000 else None

@@ -1,21 +1,48 @@
-"""A delimited text file as columns of text, each cell with its line."""
+"""A table as columns of text, each cell with its line."""
 
-import csv
-import io
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import chain, compress
 from pathlib import Path
 from typing import NoReturn
 
-from softsense.config.errors import InputError, counted, listed, quoted
-from softsense.config.text import read_text
+import numpy as np
 
-_LIMIT_MB = 500
-_LIMIT_TITLE_LINES = 100
-_SEPARATORS = ",;\t|"
-_NUMBER_OR_TIME = re.compile(r"^[-+.,\N{MINUS SIGN}]*\d[^/]*$|\d:\d\d|\d{4}|\d/\d")
+from softsense.config.errors import InputError, listed, quoted
+from softsense.estimation.arrays import Flags, Integers
+from softsense.tables.spelling import bare, plain
+
+
+class Column:
+    """Cells packed into a few long strings, which take a tenth of the memory."""
+
+    def __init__(self) -> None:
+        self.packed: list[str] = []
+
+    def extend(self, cells: Iterable[str]) -> None:
+        self.packed.append("\0".join(cells))
+
+    def __iter__(self) -> Iterator[str]:
+        return chain.from_iterable(text.split("\0") for text in self.packed)
+
+    def cell(self, row: int) -> str:
+        for text in self.packed:
+            if row <= (last := text.count("\0")):
+                return text.split("\0")[row]
+            row -= last + 1
+        raise IndexError(row)
+
+    def first(self) -> str:
+        """The first cell that is not empty."""
+        return next(filter(None, (text.lstrip("\0") for text in self.packed)), "").split("\0", 1)[0]
+
+    def take(self, rows: Flags) -> "Column":
+        taken, start = Column(), 0
+        for cells in (text.split("\0") for text in self.packed):
+            if kept := list(compress(cells, rows[start : start + len(cells)].tolist())):
+                taken.extend(kept)
+            start += len(cells)
+        return taken
 
 
 @dataclass(frozen=True)
@@ -23,10 +50,11 @@ class Sheet:
     path: Path
     header_line: int
     headers: list[str]
-    lines: list[int]  # of each row
-    columns: list[Sequence[str]]
-    units: list[str]  # empty if there is no row of units
+    lines: Integers  # of each row
+    columns: list[Column]
+    units: list[str]  # one for each column
     hollow_lines: list[int]  # rows of empty cells, between rows of data
+    form: str  # how the file was read, in words
     notes: list[str]  # what was dropped or assumed
 
     def fail(self, row: int, column: int, problem: str) -> NoReturn:
@@ -35,28 +63,24 @@ class Sheet:
         )
 
     def note(self, remark: str) -> None:
-        self.notes.append(f"{self.path}: {remark}")
+        if (note := f"{self.path}: {remark}") not in self.notes:
+            self.notes.append(note)
+
+    def take(self, rows: Flags) -> "Sheet":
+        if np.all(rows):
+            return self
+        return replace(self, lines=self.lines[rows], columns=[c.take(rows) for c in self.columns])
 
     def find(self, wanted: Mapping[str, Sequence[str]]) -> dict[str, int]:
-        """The column of each name that has one, given the headers that it may go by.
-
-        An exact header wins, so that `T` and `t` stay apart.
-        """
-        found: dict[str, int] = {}
-        for spell in (str, plain):
-            taken, spelled = set(found.values()), [spell(header) for header in self.headers]
-            for name, aliases in wanted.items():
-                for alias in aliases:
-                    same = [
-                        at for at, h in enumerate(spelled) if h == spell(alias) and at not in taken
-                    ]
-                    if len(same) > 1 and name not in found:
-                        raise InputError(
-                            f"{self.path}:{self.header_line}: columns {same[0] + 1} and "
-                            f"{same[1] + 1} are both {quoted(alias)}. Rename or remove one."
-                        )
-                    if same:
-                        found.setdefault(name, same[0])
+        """The column of each name that has one, given the headers that it may go by."""
+        found = {}
+        for name, same in match_names(self.headers, wanted).items():
+            if len(same) > 1:
+                raise InputError(
+                    f"{self.path}:{self.header_line}: columns {same[0] + 1} and {same[1] + 1} are "
+                    f"both {quoted(self.headers[same[0]])}. Rename or remove one."
+                )
+            found[name] = same[0]
         return found
 
     def refuse_missing(self, name: str, advice: str) -> NoReturn:
@@ -66,68 +90,16 @@ class Sheet:
         )
 
 
-def plain(header: str) -> str:
-    """A header without its case, and with any spacing as one underscore."""
-    return re.sub(r"[\s_]+", "_", header.strip().casefold())
-
-
-def read_sheet(path: Path, expected: Iterable[str]) -> Sheet:
-    """The header is the first line with the most of the `expected` headers."""
-    text = io.StringIO(read_text(path, limit_mb=_LIMIT_MB, code_page="cp1252"))
-    top = list(islice(text, _LIMIT_TITLE_LINES))
-    above, separator = _find_header(path, top, list(expected))
-    text.seek(sum(map(len, top[:above])))
-    (_, headers), *rest = _read_rows(path, text, separator, above)
-    width, notes, units = len(headers), [], list[str]()
-    hollow = [line for line, row in rest if not any(row) and len(row) + (width == 1) >= width]
-    rest = [(line, r) for line, r in rest if any(r) and r != headers and not r[0].startswith("# ")]
-    if rest and not any(_NUMBER_OR_TIME.search(cell) for cell in rest[0][1]):
-        line, units = rest.pop(0)
-        notes.append(f"{path}:{line}: has no numbers, and was taken for a row of units.")
-    if not rest:
-        raise InputError(f"{path}:{above + 1}: has no rows under its header. Add the data.")
-    for line, row in rest:
-        if any(row[width:]):
-            raise InputError(
-                f"{path}:{line}: has {counted(len(row), 'cell')}, but the header has {width}. "
-                f"Put a cell that holds {separator!r} in quotes."
-            )
-        row[width:] = [""] * (width - len(row))
-    columns: list[Sequence[str]] = list(zip(*(row for _, row in rest), strict=True))
-    lines = [line for line, _ in rest]
-    hollow = [line for line in hollow if lines[0] < line < lines[-1]]
-    return Sheet(path, above + 1, headers, lines, columns, units, hollow, notes)
-
-
-def _read_rows(
-    path: Path, text: Iterable[str], separator: str, above: int
-) -> Iterator[tuple[int, list[str]]]:
-    """Each row, with the line on which it starts."""
-    reader = csv.reader(text, delimiter=separator, skipinitialspace=True, strict=True)
-    line = above + 1
-    try:
-        for cells in reader:
-            yield line, [cell.strip() for cell in cells]
-            line = above + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}:{line}: is not valid CSV: {error}. Check its quotes.") from None
-
-
-def _find_header(path: Path, top: list[str], expected: list[str]) -> tuple[int, str]:
-    """How many lines stand above the header, and the separator."""
-    known = set(map(plain, expected))
-    best, found = (0, 0), (0, "")
-    for above, line in enumerate(top):
-        for separator in _SEPARATORS:
-            cells = next(
-                csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), []
-            )
-            fit = len(known & set(map(plain, cells))), len(cells)
-            if fit[0] > best[0] or (fit > best and fit[0] and above == found[0]):
-                best, found = fit, (above, separator)
-    if not best[0]:
-        raise InputError(
-            f"{path}:1: has no header that names any of {listed(dict.fromkeys(expected))}. Put the "
-            "names in a row above the data, with commas, semicolons or tabs between them."
-        )
+def match_names(texts: Sequence[str], wanted: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
+    """For each name, the texts that spell it. An exact one wins, so that `T` and `t` stay apart."""
+    found: dict[str, list[int]] = {}
+    for spell_text, spell_alias in ((str, str), (plain, plain), (bare, plain)):
+        taken, places = {at for same in found.values() for at in same}, dict[str, list[int]]()
+        for at, text in enumerate(texts):
+            if at not in taken:
+                places.setdefault(spell_text(text), []).append(at)
+        for name, aliases in wanted.items():
+            for alias in map(spell_alias, aliases):
+                if alias in places:
+                    found.setdefault(name, places[alias])
     return found

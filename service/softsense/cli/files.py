@@ -1,0 +1,91 @@
+"""What the commands on recorded data share: time options, and files written whole."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TextIO
+from zoneinfo import ZoneInfo
+
+from softsense.config.errors import InputError
+from softsense.config.schema import SensorConfig
+from softsense.config.times import SECOND, format_time, parse_time
+from softsense.offline.recording import Recording, read_recording
+from softsense.tables.spelling import Spelling
+
+
+@dataclass(frozen=True)
+class Sources:
+    data: Path
+    lab: Path | None
+    lab_delay: int
+    spelling: Spelling
+
+    def read(self, config: SensorConfig) -> Recording:
+        return read_recording(config, self.data, self.lab, self.lab_delay, self.spelling)
+
+    def guard(self, option: str, out: Path | None, others: Iterable[Path | None] = ()) -> None:
+        """Refuse, before any long work, a file that cannot be written or must not be."""
+        if out is None:
+            return
+        if any(_is_same_file(out, path) for path in (self.data, self.lab, *others) if path):
+            raise InputError(
+                f"{option} {out} is one of the files being read or written. Name another."
+            )
+        if os.path.isdir(out) or not os.path.isdir(out.parent):  # noqa: PTH112, as it never raises
+            raise InputError(f"{out}: cannot be written: it is no file in a folder. Name another.")
+
+
+def read_time(option: str, text: str, recording: Recording, zone: ZoneInfo | None) -> int:
+    if recording.in_seconds and re.fullmatch(r"-?\d{1,11}(\.\d+)?", text):
+        return round(float(text) * SECOND)
+    try:
+        return parse_time(text, zone)
+    except InputError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def cut_off(recording: Recording, until: str | None, zone: ZoneInfo | None) -> Recording:
+    if until is None:
+        return recording
+    kept = recording.before(read_time("--until", until, recording, zone))
+    if not len(kept.readings):
+        start = spell_time(recording.grid.origin, recording)
+        raise InputError(f"--until leaves no data, which start at {start}. Give a later time.")
+    return kept
+
+
+def spell_time(time: int, recording: Recording) -> str:
+    """As the data file has its times, so that the two can be joined."""
+    if recording.in_seconds:
+        return f"{time / SECOND:.6f}".rstrip("0").rstrip(".")
+    return format_time(time)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[TextIO]:
+    """An existing file is replaced only once the new one is whole."""
+    draft = path
+    try:
+        if path.is_file() and not path.is_symlink():
+            draft = path.with_name(f".{path.name}.{os.getpid()}")
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            yield file
+        if draft != path:
+            draft.chmod(path.stat().st_mode)
+            draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}. Name another.") from None
+    finally:
+        if draft != path:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _is_same_file(one: Path, other: Path) -> bool:
+    try:
+        return one == other or one.samefile(other)
+    except OSError:
+        return False

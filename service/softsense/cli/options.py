@@ -1,0 +1,103 @@
+"""The options that several commands share, and how a user's fault ends a command."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from softsense.config.errors import InputError
+from softsense.config.times import parse_duration, parse_zone
+from softsense.tables.spelling import Spelling
+
+
+def duration(text: str) -> int:
+    try:
+        return parse_duration(str(text))
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def _between(low: float, high: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        if not low <= float(text) <= high:  # which also refuses NaN
+            raise typer.BadParameter(f"must be from {low:g} to {high:g}.")
+        return float(text)
+
+    return parse
+
+
+Configs = Annotated[
+    list[Path], typer.Argument(metavar="CONFIG...", help="Sensor files, or folders of them.")
+]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The port; 0 is any free one.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Speed = Annotated[
+    float | None,
+    typer.Option(
+        parser=_between(0.01, 10_000), metavar="FACTOR", help="Plant seconds in a real second."
+    ),
+]
+ModelError = Annotated[
+    float | None,
+    typer.Option(
+        parser=_between(-0.9, 0.9), metavar="SHARE", help="Make the plant differ: 0.2 is 20 %."
+    ),
+]
+Leak = Annotated[
+    float | None,
+    typer.Option(
+        parser=_between(0, 100), metavar="CM3/S", help="A leak in four_tanks' first tank."
+    ),
+]
+Seed = Annotated[int | None, typer.Option(help="Makes the plant's noise repeatable.")]
+LabFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--lab", metavar="FILE", help="Lab results: sampled_at, measurement, value, reported_at."
+    ),
+]
+DateOrder = Annotated[
+    Literal["dmy", "mdy", "ymd"] | None, typer.Option(help="Settles dates such as 01/02/2026.")
+]
+Decimal = Annotated[
+    Literal["point", "comma"] | None, typer.Option(help="Settles numbers such as 1,234.")
+]
+
+
+Timezone = Annotated[
+    str | None,
+    typer.Option(metavar="ZONE", help="Of times with no offset, such as Europe/Oslo."),
+]
+Sheet = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Of a workbook. Default: the first with the signals."),
+]
+Logged = Annotated[
+    Literal["regularly", "on_change"] | None,
+    typer.Option(help="Whether a value holds until the next. Default: by the file's look."),
+]
+
+
+def spelling(
+    date_order: DateOrder, decimal: Decimal, timezone: Timezone, sheet: Sheet, logged: Logged
+) -> Spelling:
+    try:
+        zone = None if timezone is None else parse_zone(timezone)
+    except InputError as error:
+        raise InputError(f"--timezone: {error}") from None
+    return Spelling(date_order, decimal, zone, sheet, logged)
+
+
+@contextmanager
+def user_faults(as_json: bool = False) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        print(error, file=sys.stderr)
+        if as_json:
+            print(json.dumps({"error": str(error)}))
+        raise typer.Exit(1) from None

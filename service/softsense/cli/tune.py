@@ -1,0 +1,109 @@
+"""`softsense tune`."""
+
+import json
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from softsense.cli.files import Sources, cut_off, writing
+from softsense.cli.process import warn
+from softsense.cli.progress import progress_bar
+from softsense.config.document import parse_document
+from softsense.config.errors import InputError, counted, listed
+from softsense.config.loader import load_sensor, sensor_from
+from softsense.config.schema import SensorConfig
+from softsense.offline.tuning.figures import Figures
+from softsense.offline.tuning.likelihood import WILD, Evaluator
+from softsense.offline.tuning.search import Tuned, Verdict, tune
+
+_LIMIT_FIGURES = 200
+
+
+def tune_sensor(
+    path: Path, sources: Sources, until: str | None, out: Path, *, open_loop: bool, as_json: bool
+) -> None:
+    config = load_sensor(path)
+    sources.guard("--out", out)
+    figures = Figures(config.path)
+    if not 0 < len(figures.all) <= _LIMIT_FIGURES:
+        raise InputError(
+            f"{config.path}: has {counted(len(figures.all), 'figure')} to tune, but needs 1 to "
+            f"{_LIMIT_FIGURES}. Each std, each process_std above 0 and each fit: true is one."
+        )
+    with progress_bar(), threadpool_limits(1):
+        recording = cut_off(sources.read(config), until, sources.spelling.zone or config.timezone)
+        evaluate = Evaluator(config, recording)
+        if not (count := int(evaluate.counts.sum())):
+            warn(recording.notes)
+            raise InputError(
+                f"{sources.data}: has no reading or lab result at which the inputs are known. "
+                "Check the columns, the times, and each signal's range."
+            )
+        tuned = tune(figures, evaluate, open_loop=open_loop)
+    if tuned.after.failed > len(recording.readings) / 2:
+        raise InputError(
+            f"{config.path}: the computation fails at {tuned.after.failed:,} of the samples, with "
+            "any figures tried. Start from values at which backtest shows good quality."
+        )
+    text, notes = figures.text(tuned.point), recording.notes + _warnings(config, tuned)
+    try:
+        sensor_from(parse_document(out, text))
+    except InputError as error:  # such as a python model's module, which is looked for beside it
+        notes.append(f"It does not load where it was written. {error}")
+    if b"\r\n" in config.path.read_bytes().replace(b"\0", b""):
+        text = text.replace("\n", "\r\n")
+    with writing(out) as file:
+        file.write(text)
+
+    warn(notes)
+    undetermined = [verdict.figure.label for verdict in tuned.verdicts if verdict.interval is None]
+    likelihoods = {"before": -tuned.before.cost, "after": -tuned.after.cost}
+    if as_json:
+        found = {
+            v.figure.label: {"before": v.figure.start, "after": v.value, "interval_95": v.interval}
+            for v in tuned.verdicts
+        }
+        summary = {"sensor": config.name, "readings": count, "log_likelihood": likelihoods}
+        print(
+            json.dumps(summary | {"figures": found, "undetermined": undetermined, "notes": notes})
+        )
+        return
+    print(f"{config.name}: log-likelihood of {counted(count, 'reading')}", end=" ")
+    print("from {before:,.1f} to {after:,.1f}\n".format(**likelihoods))
+    width = max(len(verdict.figure.label) for verdict in tuned.verdicts)
+    print(f"  {'':{width}}  {'before':>10}  {'after':>10}  95 % interval")
+    for v in tuned.verdicts:
+        print(f"  {v.figure.label:{width}}  {v.figure.start:10.4g}  {v.value:10.4g}  {_remark(v)}")
+    if undetermined:
+        print(f"\nThe data do not determine {listed(undetermined)}. Set those from what you know.")
+    print(f"\nWrote {out}. The intervals take the model as right: backtest it on other data.")
+
+
+def _remark(verdict: Verdict) -> str:
+    if verdict.interval is not None:
+        return "{:.4g} to {:.4g}".format(*verdict.interval)
+    if verdict.tied_to:
+        return f"not determined: it cannot be told from {listed(verdict.tied_to, most=3)}"
+    if verdict.value == verdict.figure.start:
+        return "not determined: left as it was"
+    is_bound = verdict.figure.is_noise and verdict.value < verdict.figure.start
+    return "not determined" + ": at most about this" * is_bound
+
+
+def _warnings(config: SensorConfig, tuned: Tuned) -> list[str]:
+    notes, after = [], tuned.after
+    if config.choice.type not in ("kalman", "extended") or config.choice.gain == "stationary":
+        used = "extended" if config.dynamics else "time-varying"
+        notes.append(
+            f"The likelihood is the {used} Kalman filter's; the estimator is left as it is."
+        )
+    if after.wild:
+        notes.append(
+            f"{counted(after.wild, 'reading')} over {WILD:g} deviations off had less say. "
+            "Look for spikes, or for something that the model lacks."
+        )
+    if after.failed:
+        notes.append(f"The computation still fails at {counted(after.failed, 'sample')}.")
+    if not tuned.is_settled:
+        notes.append("The search had not come to rest. Tune the result again.")
+    return notes

@@ -1,0 +1,1 @@
+"""Models from recorded data: the work behind `softsense identify`."""

@@ -1,0 +1,77 @@
+"""The terms that a regression might have, at the samples of the lab results."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from softsense.config.regression import LIMIT_DEAD_TIME
+from softsense.estimation.arrays import Integers, Matrix, Vector
+
+_MOST_REMEMBERED = 8_000_000  # numbers
+
+
+class Shape(NamedTuple):
+    """In samples."""
+
+    dead_time: int
+    time_constant: float
+
+
+class Candidates:
+    """`inputs` has a row for each input, standardised and with no gaps."""
+
+    def __init__(self, inputs: Matrix, samples: Integers, gap: float) -> None:
+        self._inputs, self._samples = inputs, samples
+        self._known: dict[tuple[int, Shape], Vector] = {}
+        # A record shows no response much longer than a fifteenth of itself.
+        self._longest = min(inputs.shape[1] / 15, max(60, 8 * gap))
+        self.lags = [0.0, *(2.0**n for n in range(18) if 2**n <= self._longest)]
+        delays = sorted({0, *(round(2 ** (n / 2)) for n in range(26))})
+        self.delays = [d for d in delays if d <= min(self._longest, LIMIT_DEAD_TIME)]
+        self.shapes = [Shape(d, t) for t in self.lags for d in self.delays if d == 0 or d >= t / 4]
+
+    def near(self, shape: Shape, *, finely: bool) -> list[Shape]:
+        dead_time, lag = shape
+        powers = (-1, -0.5, -0.25, 0, 0.25, 0.5, 1) if finely else (-1, 0, 1)
+        lags = {0.0, lag, *(float(f"{max(lag, 1) * 2**power:.3g}") for power in powers)}
+        moves = np.linspace(-1, 1, 21) * max(3, 0.4 * dead_time, 0.7 * lag)
+        delays = np.clip(np.round(dead_time + moves), 0, min(2 * self._longest, LIMIT_DEAD_TIME))
+        return [
+            Shape(d, t)
+            for t in sorted(lags)
+            for d in sorted({0, *delays.astype(int).tolist()})
+            if t <= 2 * self._longest
+        ]
+
+    def table(self, shapes: Sequence[Shape], inputs: Sequence[int]) -> Matrix:
+        """(results, shapes, inputs)."""
+        table = np.empty((len(self._samples), len(shapes), len(inputs)))
+        for column, source in enumerate(inputs):
+            lagged: dict[float, Vector] = {}
+            for at, shape in enumerate(shapes):
+                if (values := self._known.get((source, shape))) is None:
+                    if (lag := shape.time_constant) not in lagged:
+                        lagged = {
+                            lag: _lag(self._inputs[source], math.exp(-1 / lag) if lag else 0.0)
+                        }
+                    values = lagged[lag][np.maximum(self._samples - shape.dead_time, 0)]
+                    if len(self._known) * len(values) > _MOST_REMEMBERED:
+                        self._known.clear()
+                    self._known[source, shape] = values
+                table[:, at, column] = values
+        return table
+
+    def columns(self, terms: Sequence[tuple[int, Shape]]) -> Matrix:
+        found = [self.table([shape], [source])[:, 0, 0] for source, shape in terms]
+        return np.array(found).reshape(len(terms), len(self._samples)).T
+
+
+@njit(cache=True, nogil=True)
+def _lag(u: Vector, kept: float) -> Vector:
+    lagged, value = np.empty(len(u)), u[0]
+    for k in range(len(u)):
+        lagged[k] = value = kept * value + (1 - kept) * u[k]
+    return lagged

@@ -1,0 +1,132 @@
+"""The likelihood of a recording under a sensor, with each lab result taken on time."""
+
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from softsense.config.schema import SensorConfig
+from softsense.estimation.arrays import Flags, Matrix, Vector
+from softsense.estimation.contract import Block, Estimator, LabValues
+from softsense.estimation.extended import ExtendedEstimator
+from softsense.estimation.kalman import KalmanEstimator
+from softsense.estimation.nonlinear import Setting
+from softsense.offline.recording import Recording
+from softsense.sensor.lab import CountingResults
+from softsense.sensor.screening import Screen
+
+WILD = 6.0  # deviations; past this an innovation costs its log, so that a spike decides nothing
+_AT_ONCE = 4096  # samples
+_MOST_KEPT = 100_000  # innovations
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    failed: int  # samples
+    cost: float  # minus the log-likelihood
+    wild: int
+    innovations: Vector  # of some readings, each over its deviation; 0 where the sample failed
+    stds: Vector
+    weights: Vector  # for how many readings each stands
+
+
+class Evaluator:
+    def __init__(self, config: SensorConfig, recording: Recording) -> None:
+        screen, grid, m = Screen(config), recording.grid, len(config.inputs)
+        usable = screen.usable(recording.readings)
+        # The run begins once every input that is ever read has been.
+        self._first = int(usable[:, :m].argmax(axis=0).max(initial=0))
+        count, held = len(usable), screen.start()
+        self._u, self._y = np.empty((count, m)), np.empty((count, len(config.measurements)))
+        self._doubted = np.zeros(count, np.bool_)  # a lost input would be taken for noise
+        for start in range(0, count, _AT_ONCE):
+            rows = slice(start, start + _AT_ONCE)
+            screened = screen.apply(held, start, recording.readings[rows], self._first)
+            self._u[rows], self._y[rows], held = screened.u, screened.y, screened.held
+            for code in ("input_expired", "input_never_read", "settling"):
+                self._doubted[rows] |= screened.doubts[code].any(axis=1)
+        self._drive = None
+        if config.holds_previous.any():
+            self._drive = np.where(
+                config.holds_previous, np.vstack([self._u[1:], self._u[-1:]]), self._u
+            )
+        self._results = CountingResults.of(report.result for report in recording.reports)
+        lab = self._results.values(config, grid, 0, count)
+        self._is_read = ~np.isnan(self._y)
+        self._is_read[lab.row, lab.measurement] = True
+        self._is_read[self._doubted] = self._is_read[: self._first] = False
+        self.counts = self._is_read.sum(axis=0)
+        self._kept, self._weights = _thinned(self._is_read)
+        self._labs: dict[int, tuple[Block, Vector]] = {}
+        for start in range(self._first, count, _AT_ONCE):
+            rows = slice(start, start + _AT_ONCE)
+            own = self._results.values(config, grid, start, min(start + _AT_ONCE, count))
+            drive = None if self._drive is None else self._drive[rows]
+            extra = own.variance - config.model.R.diagonal()[own.measurement]
+            self._labs[start] = (
+                Block(self._u[rows], self._y[rows], own, drive),
+                np.maximum(extra, 0),
+            )
+
+    def __call__(self, config: SensorConfig) -> Likelihood:
+        estimator, first = _filter_of(config), self._first
+        checkpoint = estimator.start(config.first_belief(self._y[first], self._u[first]))
+        failed, cost, wild, kept, repeated = 0, 0.0, 0, list[Matrix](), list[Matrix]()
+        for start, (block, extra) in self._labs.items():
+            rows = slice(start, start + _AT_ONCE)
+            variance = config.model.R.diagonal()[block.lab.measurement] + extra
+            lab, repeats = _merged(replace(block.lab, variance=variance))
+            done = estimator.advance(checkpoint, replace(block, lab=lab), report_all=True)
+            is_sound = ~done.failed[:, None] & ~np.isnan(done.innovations)
+            z = np.where(is_sound, done.innovations, 0)
+            std = np.where(is_sound, done.innovation_stds, 1)
+            counts = is_sound & self._is_read[rows]
+            squares = np.concatenate([z[counts], repeats[0]]) ** 2
+            far = squares > WILD**2
+            squares[far] = WILD**2 * (1 + np.log(squares[far] / WILD**2))
+            cost += (squares.sum() + len(squares) * np.log(2 * np.pi)) / 2
+            cost += np.log(std[counts]).sum() + np.log(repeats[1]).sum()
+            kept.append(np.array([z[self._kept[rows]], std[self._kept[rows]]]))
+            repeated.append(repeats)
+            failed, wild = failed + int(done.failed.sum()), wild + int(far.sum())
+            checkpoint = done.checkpoint
+        both = np.hstack(kept + repeated)
+        weights = np.pad(self._weights, (0, both.shape[1] - len(self._weights)), constant_values=1)
+        return Likelihood(failed, float(cost), wild, both[0], both[1], weights)
+
+
+def _merged(lab: LabValues) -> tuple[LabValues, Matrix]:
+    """One value for the repeats of a sample; and each repeat's innovation, with its deviation."""
+    order = np.lexsort((lab.measurement, lab.row))
+    row, which, value, variance = (a[order] for a in astuple(lab))
+    is_repeat = (np.diff(row, prepend=-1) == 0) & (np.diff(which, prepend=-1) == 0)
+    repeats = []
+    for at in np.flatnonzero(is_repeat).tolist():
+        e, s = value[at] - value[at - 1], variance[at] + variance[at - 1]
+        repeats.append((e / np.sqrt(s), np.sqrt(s)))
+        value[at] = value[at - 1] + e * variance[at - 1] / s
+        variance[at] *= variance[at - 1] / s
+    last = ~np.roll(is_repeat, -1)
+    merged = LabValues(row[last], which[last], value[last], variance[last])
+    return merged, np.array(repeats).reshape(-1, 2).T
+
+
+def _filter_of(config: SensorConfig) -> Estimator:
+    """Only a Kalman filter's innovations give the likelihood, and the extended one is quick."""
+    choice = config.choice
+    if choice.type == "kalman" and choice.gain == "time_varying":
+        return config.estimator
+    if config.dynamics is None:
+        return KalmanEstimator(config.model, config.initial)
+    low, high = np.array([state.bounds for state in config.states]).T
+    return ExtendedEstimator(
+        Setting(config.dynamics, config.model, config.initial, low, high, False)
+    )
+
+
+def _thinned(is_read: Flags) -> tuple[Flags, Vector]:
+    """Some of each measurement's readings, and for how many each one stands."""
+    strides = np.maximum(-(-is_read.sum(axis=0) * is_read.shape[1] // _MOST_KEPT), 1)
+    kept = np.empty_like(is_read)
+    for column, stride in enumerate(strides.tolist()):
+        kept[:, column] = is_read[:, column] & ((is_read[:, column].cumsum() - 1) % stride == 0)
+    return kept, np.broadcast_to(strides.astype(np.float64), kept.shape)[kept]

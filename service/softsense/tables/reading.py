@@ -1,0 +1,167 @@
+"""Finding the table in a file: under its titles, and above its footer."""
+
+import re
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from softsense.config.errors import InputError, counted, listed
+from softsense.estimation.arrays import Integers
+from softsense.tables.sheet import Column, Sheet
+from softsense.tables.source import find_encoding, opened, text_lines
+from softsense.tables.spelling import bare, is_clock, is_date, is_number, plain, split_unit
+from softsense.tables.splitting import SEPARATORS, Rows, split_at_spaces, split_line, split_rows
+from softsense.tables.vocabulary import is_layout_header
+from softsense.tables.workbook import is_workbook, read_sheets
+
+_LIMIT_TITLE_LINES = 100
+_LIMIT_COLUMNS = 20_000
+_MOST_SUBHEADERS, _MOST_FOOTERS = 5, 10
+_ROWS_AT_ONCE = 250  # few enough to stay in the cache, and to be gone before the collector looks
+_LIKE_DATA = re.compile(r"^[-+.,<\N{MINUS SIGN}]*\d[\d.,]*$|\d:\d\d")
+
+
+def read_sheet(path: Path, names: Iterable[str], sheet: str | None = None) -> Sheet:
+    """The header is the first line with the most of `names`, and of words such as time."""
+    names = list(dict.fromkeys(names))
+    with opened(path) as file:
+        if is_workbook(file):
+            return _read_workbook(path, file, names, sheet)
+        if sheet is not None:
+            raise InputError(f"{path}: is not a workbook. Leave out --sheet.")
+        encoding = find_encoding(file, names)
+        lines = text_lines(path, file, encoding)
+        top, known = list(islice(lines, _LIMIT_TITLE_LINES)), set(map(plain, names))
+        readings = [
+            (_fit(cells, known), separator != " ", -above, len(cells) > 1, separator, cells)
+            for above, line in enumerate(top)
+            for separator in SEPARATORS
+            for cells in split_line(line, separator)
+        ]
+        if not readings or not (best := max(readings, key=lambda reading: reading[:4]))[0]:
+            raise _no_header(path, names)
+        above, separator, headers = -best[2], best[4], best[5]
+        rest = chain(top[above + 1 :], lines)
+        if separator == " ":
+            rows = split_at_spaces(path, top[above], headers, rest, above + 1)
+        else:
+            rows = split_rows(path, rest, separator, above + 1)
+        form = f"{encoding.upper()} text with {SEPARATORS[separator]}"
+        return _gather(path, above + 1, headers, rows, form)
+
+
+def _read_workbook(path: Path, file: BinaryIO, names: list[str], wanted: str | None) -> Sheet:
+    known = set(map(plain, names))
+    best: tuple[tuple[int, int], str, list[tuple[int, list[str]]], Rows] | None = None
+    for name, rows in read_sheets(path, file, wanted):
+        top = list(islice(rows, _LIMIT_TITLE_LINES))
+        fits = [_fit(cells, known) for _, cells in top]
+        if any(fits):
+            top = top[fits.index(max(fits)) :]
+            seen = {spell(cell) for _, cells in top for cell in cells for spell in (plain, bare)}
+            has_data = any(_is_data(cells) for _, cells in top[1:])
+            rank = has_data * len(seen & known), min(max(fits), 2)
+            if best is None or rank > best[0]:
+                best = rank, name, top, rows
+    if best is None:
+        raise _no_header(path, names)
+    _, name, ((line, headers), *top), rows = best
+    return _gather(path, line, headers, chain(top, rows), f"sheet {name!r}")
+
+
+def _no_header(path: Path, names: list[str]) -> InputError:
+    return InputError(
+        f"{path}:1: has no header that names any of {listed(names)}. Put the names in a row above "
+        "the data, with commas, semicolons, tabs or spaces between them."
+    )
+
+
+def _fit(cells: Sequence[str], known: set[str]) -> int:
+    """How much a row looks like the header."""
+    words = {plain(cell) if plain(cell) in known else bare(cell) for cell in cells[:_LIMIT_COLUMNS]}
+    layout = sum(map(is_layout_header, words - known))
+    return 3 * len(words & known) + 2 * min(layout, 3)
+
+
+def _is_data(cells: Sequence[str]) -> bool:
+    return any(_LIKE_DATA.search(c) or is_number(c) or is_date(c) for c in map(str.strip, cells))
+
+
+def _gather(path: Path, header_line: int, headers: list[str], rows: Rows, form: str) -> Sheet:
+    headers = [header.strip() for header in headers]
+    width, notes, hollow = len(headers), list[str](), list[int]()
+    if width > _LIMIT_COLUMNS:
+        raise InputError(f"{path}:{header_line}: has over {_LIMIT_COLUMNS:,} columns. Split it.")
+    headers[0] = headers[0].removeprefix("# ")
+    if any(map(is_date, headers)):  # a long layout needs no header
+        rows, headers = chain([(header_line, headers)], rows), [""] * width
+    rows = _filled(rows, headers, hollow)
+    units = [split_unit(header)[1] for header in headers]
+    top = list(islice(rows, _MOST_SUBHEADERS + 1))
+    skipped = next((at for at, (_, cells) in enumerate(top) if _is_data(cells)), min(len(top), 1))
+    for line, _ in top[:skipped]:
+        notes.append(f"{path}:{line}: has no numbers, and was taken for a row of units.")
+    if skipped:
+        shortest = min((cells for _, cells in top[:skipped]), key=lambda c: len("".join(c)))
+        given = (cell.strip(" ()[]") for cell in shortest)
+        units = [cell or unit for cell, unit in zip(given, units, strict=False)]
+    if not top[skipped:]:
+        raise InputError(f"{path}:{header_line}: has no rows under its header. Add the data.")
+    rows = _without_footer(path, chain(top[skipped:], rows), notes)
+
+    columns, lines = [Column() for _ in headers], list[Integers]()
+    while piece := list(islice(rows, _ROWS_AT_ONCE)):
+        numbers, table = zip(*piece, strict=True)
+        if max(map(len, table)) > width:
+            for line, row in piece:
+                if any(map(str.strip, row[width:])):
+                    raise InputError(
+                        f"{path}:{line}: has {counted(len(row), 'cell')}, but the header has "
+                        f"{width}. Put a cell that holds the separator in quotes."
+                    )
+        lines.append(np.array(numbers, dtype=np.int64))
+        for column, cells in zip(columns, zip(*table, strict=False), strict=False):
+            column.extend(map(str.strip, cells))
+    hollow = [line for line in hollow if lines[0][0] < line < lines[-1][-1]]
+    return Sheet(
+        path, header_line, headers, np.concatenate(lines), columns, units, hollow, form, notes
+    )
+
+
+def _filled(rows: Rows, headers: list[str], hollow: list[int]) -> Rows:
+    """Without empty rows, comments and repeats of the header; and none narrower than that."""
+    width = len(headers)
+    for line, row in rows:
+        if len(row) < width or not (first := row[0].strip()) or first[0] in ("#", headers[0][:1]):
+            cells = [cell.strip() for cell in row]
+            if not any(cells) and len(row) + (width == 1) >= width:
+                hollow.append(line)
+            is_comment = cells and cells[0].startswith("#") and not cells[0][1:4].isupper()
+            if not any(cells) or cells == headers or is_comment:
+                continue
+            row = cells + [""] * (width - len(row))
+        yield line, row
+
+
+def _without_footer(path: Path, rows: Rows, notes: list[str]) -> Rows:
+    """Last rows, such as totals, that have words where the others have their time."""
+    first = next(rows)
+    yield first
+    if not (is_date(first[1][0].strip()) or is_clock(first[1][0].strip())):
+        yield from rows
+        return
+    held: list[tuple[int, list[str]]] = []
+    for row in rows:
+        cell = row[1][0]
+        if cell[:1].isalpha() and len(held) < _MOST_FOOTERS and not is_date(cell.strip()):
+            held.append(row)
+            continue
+        if held:
+            yield from held
+            held = []
+        yield row
+    if held:
+        notes.append(f"{path}:{held[0][0]}: {counted(len(held), 'row')} of footer left out.")
