@@ -130,6 +130,7 @@ def test_results_are_taken_as_the_service_takes_them(backtest):
             "time,y\n0,1\n1,1\n2,1\n9000000000,1",
             r"data\.csv:5: the data span 9,000,000,001 samples",
         ),
+        ("time,y\n45352.0,1\n45352.0417,1", "spreadsheet's day numbers"),
         ("time,y\n0,1\n1,1\n1,2", r"data\.csv:4: has the time of line 3, but other values"),
     ],
 )

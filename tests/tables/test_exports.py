@@ -160,7 +160,6 @@ def test_any_common_encoding_reads_as_the_clean_one(read, encoding):
         (dated("%y-%m-%d %H:%M"), "--date-order"),
         ("time,u,y\n01/02/2024 10:00,1,1", ":2: .*--date-order"),
         ("time;u;y\n0;1,234;1", ":2: .*--decimal"),
-        ("time,u,y\n45352.0,1,1\n45352.0417,1,1", "spreadsheet's day numbers"),
         ("time,u,y\n1709251200000,1,1", "not a time in seconds"),
         ("Minutes,u,y\n0,1,1", "neither dates nor plain seconds"),
         ("Time (min),u,y\n0,1,1", "is in min"),

@@ -57,7 +57,12 @@ def scratch_for(system: System, width: int, columns: int) -> Scratch:
     )
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@njit(cache=True, nogil=True)
+def integrate_once(system: System, point: Vector, slope: Matrix) -> float:
+    return integrate(system, point, slope, scratch_for(system, len(point), slope.shape[1]))
+
+
+@njit(cache=True, error_model="numpy")
 def integrate(system: System, point: Vector, slope: Matrix, work: Scratch) -> float:
     """Advance the states, which lead `point`. `slope` gets as many columns as it has room for.
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from softsense.estimation.arrays import Matrix, Vector
 from softsense.estimation.compiled import Compiled
-from softsense.estimation.explicit import TOO_STIFF, System, integrate, scratch_for
+from softsense.estimation.explicit import TOO_STIFF, System, integrate_once
 from softsense.estimation.tape import record
 
 # Of a step's error against the states' sizes, and of its Jacobian's. A large model is as a rule
@@ -63,7 +63,7 @@ class Integrator:
         if self.system is None:
             return None
         point, slope = np.concatenate([x, held]), np.empty((self._n, columns))
-        h = integrate(self.system, point, slope, scratch_for(self.system, len(point), columns))
+        h = integrate_once(self.system, point, slope)
         reached = point[: self._n]
         if h > 0:
             raise GaveUpError(reached, reached + 2 * h * self._rates(reached, held))

@@ -57,9 +57,11 @@ def time_scale(start: int, end: int, zone: tzinfo | None) -> Scale:
         step = next((step for step in _TIME_STEPS if (high - low) / step <= 7), _TIME_STEPS[-1])
         form = "%Y-%m-%d" if step >= DAY else "%d %b %H:%M" if step >= MINUTE else "%H:%M:%S"
         shift = (moment(low).utcoffset() or timedelta()) // timedelta(microseconds=1)
-        shift -= 2 * HOUR * (step >= DAY)  # so that a clock change does not show the day before
+        slack = 2 * HOUR * (step >= DAY)  # so that a clock change does not show the day before
         numbers = range(math.ceil((low + shift) / step), math.floor((high + shift) / step) + 1)
-        return [(n * step - shift, moment(n * step - shift).strftime(form)) for n in numbers]
+        return [
+            (n * step - shift, moment(n * step - shift + slack).strftime(form)) for n in numbers
+        ]
 
     return Scale(start, max(end, start + SECOND), f"time, {zone or 'UTC'}", spell)
 

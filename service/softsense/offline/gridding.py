@@ -52,6 +52,7 @@ def on_grid(export: Export, signals: Sequence[Signal], step: int, logged: Logged
     rows, notes = export.row_times, list[str]()
     grid = Grid(int(rows[0]), step)
     series = {signal.name: export.series[signal.name] for signal in signals}
+    _refuse_day_numbers(export, step)
     for each in series.values():
         _check_repeats(export, each)
     changing = _logged_on_change(export, signals, step) if logged is None else set[str]()
@@ -145,6 +146,19 @@ def _logged_on_change(export: Export, signals: Sequence[Signal], step: int) -> s
 def _is_even(times: Integers) -> bool:
     usual = spacing(times)
     return usual is None or bool(np.mean(np.abs(np.diff(times) - usual) <= usual / 4) >= 0.6)
+
+
+def _refuse_day_numbers(export: Export, step: int) -> None:
+    """As seconds, a spreadsheet's dates would be a log that is absurdly fast for its grid."""
+    usual, first = spacing(export.row_times), export.row_times[0] / SECOND
+    if usual is None or not export.in_seconds or not 30_000 < first < 70_000:  # 1982 to 2091
+        return
+    is_odd = usual < SECOND / 20 and abs(usual - round(usual, -3)) > 2
+    if export.has_times and (is_odd or usual * (DAY / SECOND) < 100 * step):
+        raise InputError(
+            f"{export.path}:{export.row_lines[0]}: the time looks like a spreadsheet's day numbers, "
+            "not seconds. Format it as dates."
+        )
 
 
 def _check_size(export: Export, count: int, width: int) -> None:

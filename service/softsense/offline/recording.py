@@ -91,6 +91,13 @@ def read_exports(
     if lab is None:
         return Exports(sampled, labs, found, None)
     results = read_export(lab, headers(labs), (), replace(spelling, sheet=None), is_lab=True)
+    times, span = results.row_times, found.row_times[[0, -1]]
+    if results.in_seconds != found.in_seconds and (times[-1] < span[0] or times[0] > span[1]):
+        numeric, dated = (lab, data) if results.in_seconds else (data, lab)
+        raise InputError(
+            f"{numeric}: its times are plain numbers, read as seconds, or it has none; but {dated} "
+            "has dates. Give both dates: in a spreadsheet, format the column so."
+        )
     return Exports(sampled, labs, found, results)
 
 

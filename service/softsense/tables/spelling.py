@@ -1,6 +1,7 @@
 """What a cell looks like, and the user's answers where a file leaves that open."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 from zoneinfo import ZoneInfo
@@ -71,7 +72,7 @@ def split_time(cell: str) -> tuple[str, re.Match[str] | None]:
 
 def plain(header: str) -> str:
     """A header without its case, and with any spacing as one underscore."""
-    return re.sub(r"[\s_]+", "_", header.strip().casefold())
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", header).strip().casefold())
 
 
 def split_unit(header: str) -> tuple[str, str]:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from softsense.config.errors import quoted
-from softsense.config.times import DAY, SECOND
+from softsense.config.times import SECOND
 from softsense.tables.dates import Stamps, read_dates
 from softsense.tables.numbers import read_numbers
 from softsense.tables.sheet import Sheet
@@ -147,15 +147,5 @@ def _read_seconds(sheet: Sheet, column: int, decimal: Decimal) -> Stamps:
     if wrong.any():
         cell = sheet.columns[column].cell(row := int(wrong.argmax()))
         sheet.fail(row, column, f"{quoted(cell)} is not a time in seconds. Correct the row.")
-    seconds = numbers.values[numbers.given]
-    if len(seconds) > 1 and 30_000 < seconds[0] < 70_000:  # 1982 to 2091, as day numbers
-        steps = np.diff(np.unique(seconds)) * (DAY / SECOND)
-        usual = np.median(steps) if len(steps) else np.inf
-        if usual < DAY / SECOND / 20 and usual / 864 % 1 > 1e-3 < -usual / 864 % 1:
-            sheet.fail(
-                0,
-                column,
-                "looks like a spreadsheet's day numbers, not seconds. Format it as dates.",
-            )
     times = np.round(np.nan_to_num(numbers.values) * SECOND).astype(np.int64)
     return Stamps(times, numbers.given, np.zeros_like(numbers.given), in_seconds=True)
