@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test lint
+.PHONY: demo install test endurance lint
 
 demo: install
 	@$(BIN)/softsense demo $(ARGS)
@@ -11,6 +11,10 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+
+endurance: .venv/installed-dev
+	SOFTSENSE_CRASHES=100 $(BIN)/pytest --capture=no tests/runtime/test_crashes.py
+	$(BIN)/python benchmarks/soak.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

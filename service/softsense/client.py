@@ -1,6 +1,7 @@
 """A client for controllers: one sensor's model and state over HTTP, as arrays."""
 
 import operator
+import ssl
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -86,11 +87,22 @@ class Forecast:
 
 
 class Client:
-    """For the sensor of that name, at a service such as ``http://127.0.0.1:8000``."""
+    """For the sensor of that name, at a service such as ``http://127.0.0.1:8000``.
 
-    def __init__(self, url: str, sensor: str) -> None:
+    `token` is the secret of a read token. `trusted` is a PEM file with the certificate of an
+    HTTPS service, or its issuer's, where the system does not know that.
+    """
+
+    def __init__(
+        self, url: str, sensor: str, *, token: str | None = None, trusted: str | None = None
+    ) -> None:
         base = f"{url.rstrip('/')}/v1/sensors/{quote(sensor, safe='')}"
-        self._http = httpx.Client(base_url=base, trust_env=False)  # no office proxy in between
+        self._http = httpx.Client(
+            base_url=base,
+            headers={"Authorization": f"Bearer {token.strip()}"} if token else None,
+            verify=ssl.create_default_context(cafile=trusted),
+            trust_env=False,  # no office proxy in between
+        )
 
     def __enter__(self) -> Self:
         return self

@@ -28,10 +28,12 @@ class Delivery:
 class Lab:
     """Runs inside `async with`. While the service is away it tries again; a repeat counts once."""
 
-    def __init__(self, url: str, on_delivery: Callable[[Delivery], None]) -> None:
+    def __init__(
+        self, url: str, on_delivery: Callable[[Delivery], None], headers: dict[str, str]
+    ) -> None:
         self._url = url
         self._on_delivery = on_delivery
-        self._client = httpx.AsyncClient(timeout=30, trust_env=False)
+        self._client = httpx.AsyncClient(headers=headers, timeout=30, trust_env=False)
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def __aenter__(self) -> Self:

@@ -19,8 +19,15 @@ _RETRY_SECONDS = 1
 class Pusher:
     """While the service is away, samples wait; the oldest are dropped."""
 
-    def __init__(self, url: str, nodes: Mapping[str, Node], on_problem: Callable[[str], None]):
+    def __init__(
+        self,
+        url: str,
+        nodes: Mapping[str, Node],
+        on_problem: Callable[[str], None],
+        headers: dict[str, str],
+    ):
         self._url, self._nodes, self._on_problem = url, nodes, on_problem
+        self._headers = headers
         self._waiting: deque[tuple[float, dict[str, Any]]] = deque(maxlen=_LIMIT_WAITING)
         self._filled = asyncio.Event()
 
@@ -33,7 +40,7 @@ class Pusher:
 
     async def run(self) -> None:
         last_problem = None
-        async with httpx.AsyncClient(timeout=30, trust_env=False) as client:
+        async with httpx.AsyncClient(headers=self._headers, timeout=30, trust_env=False) as client:
             while await self._filled.wait():
                 self._filled.clear()
                 batch = list(self._waiting)

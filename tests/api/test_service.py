@@ -58,9 +58,3 @@ def test_probes_and_openapi(services):
 def test_open_service_refuses_to_listen_beyond_loopback():
     with pytest.raises(InputError, match="--no-auth"):
         listen("0.0.0.0", 0, no_auth=False)
-
-
-def test_tokens_are_refused_and_not_ignored(monkeypatch):
-    monkeypatch.setenv("SOFTSENSE_WRITE_TOKENS", "lab:secret")
-    with pytest.raises(InputError, match="SOFTSENSE_WRITE_TOKENS is set"):
-        listen("127.0.0.1", 0, no_auth=False)

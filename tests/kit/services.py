@@ -127,17 +127,21 @@ class Services(ExitStack):
         self._running = self.enter_context(ExitStack())
         self._commands = 0
 
-    def start(self, *sensors):
+    def start(self, *sensors, access=None, paths=None, **options):
         """In a thread, in place of the one before. Returns a client for the first sensor."""
         self.stop()
-        configs = load_sensors([write(self.folder, sensor) for sensor in sensors])
+        files = [write(self.folder, sensor) for sensor in sensors]
+        configs = load_sensors(files)
         compile_estimators(configs)
         database = self._running.enter_context(closing(Database(str(self.store))))
         listener = self._running.enter_context(listen("127.0.0.1", 0, no_auth=False))
 
         @asynccontextmanager
         async def running():
-            async with Service(configs, database) as service, serving(service, listener):
+            async with (
+                Service(configs, database, paths=paths or files, **options) as service,
+                serving(service, listener, access),
+            ):
                 yield service
 
         self.service, _ = self._running.enter_context(in_thread(running()))

@@ -17,9 +17,10 @@ from softsense.opcua.values import bare, reading_of, variant_of
         (" 2.5e1 ", "Good", 25, None),
         (1.5, "UncertainLastUsableValue", 1.5, "UncertainLastUsableValue"),
         (1.5, "BadSensorFailure", math.nan, "BadSensorFailure"),
+        ([1.0], "Good", math.nan, "it is an array; end the tag with an element, such as [0]"),
         *(
             (raw, "Good", math.nan, "its value is not a finite number")
-            for raw in (math.inf, math.nan, "open", "1_0", None, [1.0, 2.0], b"1")
+            for raw in (math.inf, math.nan, "open", "1_0", None, b"1")
         ),
     ],
 )

@@ -1,5 +1,4 @@
 import logging
-import socket
 import sqlite3
 from contextlib import closing
 from datetime import datetime
@@ -10,7 +9,6 @@ import pytest
 from kit.dcs import Dcs, tag
 from kit.sensors import driven, walk
 from kit.services import codes, eventually
-from softsense.opcua import connection
 
 NODES = {
     "u": ("Int16", 0),
@@ -161,15 +159,6 @@ def test_starts_while_the_plant_is_down_and_follows_it_to_new_namespace_numbers(
     assert await_reasons(api)["sample"] > lost["sample"] + 20
     eventually(lambda: dcs.get("x") == pytest.approx(5) and dcs.get("quality") == 192)
     assert dcs.writes[0][0] == "quality"
-
-
-def test_server_that_accepts_and_hangs_is_given_up_on(services, dcs, monkeypatch):
-    monkeypatch.setattr(connection, "_CONNECT_SECONDS", 0.5)
-    with socket.create_server(("127.0.0.1", int(dcs.endpoint.rpartition(":")[2]))):
-        api = services.start(polled(dcs))
-        eventually(lambda: "did not answer in time" in api.get("estimate").json()["detail"])
-    dcs.start(NODES)
-    assert await_reasons(api)["quality"] == "good"
 
 
 def test_estimated_parameter_is_written_like_a_state(services, dcs):

@@ -31,7 +31,7 @@ def test_second_service_on_one_file_is_refused_by_any_name(services, tmp_path):
     [
         ("create table orders (id)", "some other program's database"),
         ("create table softsense_format as select 99 as version", "has journal format 99"),
-        (None, "file is not a database"),
+        (None, "is not a database"),
     ],
 )
 def test_file_that_is_not_our_journal_is_named_and_left_alone(tmp_path, script, message):

@@ -1,32 +1,15 @@
 """The HTTP application."""
 
-from fastapi import APIRouter, FastAPI
+from fastapi import FastAPI
 
 from softsense import __version__
-from softsense.api import control, estimates, history, lab_results, problems, sensors
-from softsense.api.guards import BodyGuard
-from softsense.api.requests import TheService
-from softsense.runtime.refusals import UnavailableError
+from softsense.api import control, estimates, history, lab_results, operation, problems, sensors
+from softsense.api.access import Access, AccessGuard
+from softsense.api.guards import BodyGuard, WaitingRoom
 from softsense.runtime.service import Service
 
-_probes = APIRouter(tags=["service"])
 
-
-@_probes.get("/healthz")
-async def healthz() -> dict[str, str]:
-    """The process is alive."""
-    return {"status": "alive"}
-
-
-@_probes.get("/readyz")
-async def readyz(service: TheService) -> dict[str, str]:
-    """Every sensor is loaded, and the journal can be written."""
-    if found := await service.problems():
-        raise UnavailableError(" ".join(found))
-    return {"status": "ready"}
-
-
-def create_app(service: Service) -> FastAPI:
+def create_app(service: Service, access: Access) -> FastAPI:
     app = FastAPI(
         title="softsense",
         summary="Soft sensors: estimates with their uncertainty, corrected by late lab results.",
@@ -35,8 +18,9 @@ def create_app(service: Service) -> FastAPI:
         responses=problems.RESPONSES,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.service = service
+    app.state.service, app.state.access, app.state.waiting = service, access, WaitingRoom()
     app.add_middleware(BodyGuard)
+    app.add_middleware(AccessGuard, access=access)
     problems.install(app)
     for router in (
         sensors.router,
@@ -44,7 +28,7 @@ def create_app(service: Service) -> FastAPI:
         lab_results.router,
         history.router,
         control.router,
-        _probes,
+        operation.router,
     ):
         app.include_router(router)
     return app

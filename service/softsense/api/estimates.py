@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Body, Query, Response
+from fastapi import APIRouter, Body, Query, Request, Response
 
 from softsense.api.replies import EstimateReply, StateReply, no_estimate, reply
 from softsense.api.requests import EstimateQuery, Plain, SamplesBody, StateQuery, TheSensor
@@ -15,16 +15,20 @@ _NONE_CAME: dict[int | str, dict[str, Any]] = {204: {"description": "No newer on
 
 
 @router.get("/estimate", response_model=EstimateReply, responses=_NONE_CAME)
-async def get_estimate(live: TheSensor, query: Annotated[EstimateQuery, Query()]) -> Response:
+async def get_estimate(
+    live: TheSensor, request: Request, query: Annotated[EstimateQuery, Query()]
+) -> Response:
     """The latest estimate of every signal."""
-    publication = await _newer(live, query.wait, query.after, None)
+    publication = await _newer(live, request, query.wait, query.after, None)
     return reply(EstimateReply.of(live.config, publication)) if publication else Response(None, 204)
 
 
 @router.get("/state", response_model=StateReply, responses=_NONE_CAME)
-async def get_state(live: TheSensor, query: Annotated[StateQuery, Query()]) -> Response:
+async def get_state(
+    live: TheSensor, request: Request, query: Annotated[StateQuery, Query()]
+) -> Response:
     """The state and its covariance, for a controller."""
-    publication = await _newer(live, query.wait, query.after, query.after_sample)
+    publication = await _newer(live, request, query.wait, query.after, query.after_sample)
     return reply(StateReply.of(live.config, publication)) if publication else Response(None, 204)
 
 
@@ -39,7 +43,7 @@ async def post_samples(live: TheSensor, body: Annotated[SamplesBody, Body()], _:
 
 
 async def _newer(
-    live: LiveSensor, wait: float, after: int | None, after_sample: int | None
+    live: LiveSensor, request: Request, wait: float, after: int | None, after_sample: int | None
 ) -> Publication | None:
     def wanted(publication: Publication) -> bool:
         return (after is None or publication.sequence > after) and (
@@ -47,7 +51,9 @@ async def _newer(
         )
 
     await live.until_loaded()
-    publication = await live.feed.wait(wanted, wait)
-    if live.feed.latest is None and not wait:
+    if wait and not (live.feed.latest and wanted(live.feed.latest)):
+        await request.app.state.waiting.wait(request, live.feed.wait(wanted, wait))
+    # The newest, since only that is sure to go with the sensor file as it is now.
+    if (latest := live.feed.latest) is None and not wait:
         raise no_estimate(live)
-    return publication
+    return latest if latest and wanted(latest) else None

@@ -1,43 +1,95 @@
-"""What every request must meet before a route looks at it."""
+"""The limits that every request must keep to, so that no client can wear the service down."""
+
+import asyncio
+from collections.abc import Awaitable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
 from fastapi import HTTPException, Request
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from softsense.api.problems import problem
+from softsense.runtime.refusals import UnavailableError
 
-LIMIT_BODY_MB = 32
-_TOO_LARGE = f"The body is over the limit of {LIMIT_BODY_MB} MB. Send it in several requests."
+LIMIT_BODY_MB, LIMIT_LAB_BODY_MB = 32, 1
+LIMIT_WAITING = 1000  # clients
+PATIENCE_SECONDS = 30  # for a request's head; and for each piece of its body
+_LIMIT_ALL_BODIES = 128 << 20
+
+T = TypeVar("T")
 
 
 class BodyGuard:
-    """Refuses a body that is too large or is not declared as JSON, without reading it all."""
+    """Refuses a body that is too large, too slow or not declared as JSON, as soon as that shows."""
 
     def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+        self._app, self._held = app, 0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or scope["method"] not in ("POST", "PUT"):
+        has_body = scope["type"] == "http" and scope["method"] in ("POST", "PUT")
+        if not has_body or scope["path"] == "/v1/reload":
             return await self._app(scope, receive, send)
         headers = Headers(scope=scope)
-        if int(headers.get("content-length", 0)) > LIMIT_BODY_MB << 20:
-            return await problem(413, _TOO_LARGE)(scope, receive, send)
+        limit = LIMIT_LAB_BODY_MB if "/lab-results" in scope["path"] else LIMIT_BODY_MB
+        too_large = f"The body is over the limit of {limit} MB. Send it in several requests."
+        if int(headers.get("content-length", 0)) > limit << 20:
+            return await problem(413, too_large)(scope, receive, send)
         if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
             refusal = problem(415, "Send JSON, with the header Content-Type: application/json.")
             return await refusal(scope, receive, send)
         size = 0
 
-        async def receive_within_limit() -> Message:
+        async def receive_within_limits() -> Message:
             nonlocal size
-            message = await receive()
+            try:
+                async with asyncio.timeout(PATIENCE_SECONDS):
+                    message = await receive()
+            except TimeoutError:
+                raise HTTPException(408, "The body stopped coming. Send it again.") from None
             size += len(message.get("body", b""))
-            if size > LIMIT_BODY_MB << 20:
-                raise HTTPException(413, _TOO_LARGE)
+            self._held += len(message.get("body", b""))
+            if size > limit << 20:
+                raise HTTPException(413, too_large)
+            if self._held > _LIMIT_ALL_BODIES and size > LIMIT_LAB_BODY_MB << 20:
+                raise HTTPException(503, "Too many large requests are under way. Try again.")
             return message
 
-        return await self._app(scope, receive_within_limit, send)
+        try:
+            return await self._app(scope, receive_within_limits, send)
+        finally:
+            self._held -= size
 
 
-def client_of(request: Request) -> str:
-    """Who made a change, as far as an open service can tell."""
-    return request.client.host if request.client else "unknown"
+class WaitingRoom:
+    """Counts the clients that wait for news, and lets go of one that has hung up."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    @contextmanager
+    def place(self) -> Iterator[None]:
+        if self._count >= LIMIT_WAITING:
+            raise UnavailableError(
+                f"{LIMIT_WAITING:,} clients are waiting already. Try again, or ask with no wait."
+            )
+        self._count += 1
+        try:
+            yield
+        finally:
+            self._count -= 1
+
+    async def wait(self, request: Request, news: Awaitable[T]) -> T | None:
+        tasks = asyncio.ensure_future(news), asyncio.ensure_future(_hang_up(request))
+        try:
+            with self.place():
+                await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            return tasks[0].result() if tasks[0].done() else None
+        finally:
+            for task in tasks:
+                task.cancel()
+
+
+async def _hang_up(request: Request) -> None:
+    while (await request.receive())["type"] != "http.disconnect":
+        pass

@@ -1,6 +1,7 @@
 """The route for past estimates."""
 
 import re
+from copy import copy
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
@@ -32,7 +33,8 @@ async def get_history(
 ) -> Response:
     """Past estimates: as they went out, with today's lab results, or given all that is known."""
     await live.until_loaded()
-    return await service.query(lambda: _history(live, query))
+    then = copy(live)  # a reload may change it meanwhile
+    return await service.query(lambda: _history(then, query))
 
 
 def _history(live: LiveSensor, query: HistoryQuery) -> Response:

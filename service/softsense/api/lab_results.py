@@ -7,7 +7,7 @@ from urllib.parse import quote
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
 
-from softsense.api.guards import client_of
+from softsense.api.access import asker_of
 from softsense.api.replies import EstimateReply, reply
 from softsense.api.requests import LabResultBody, PageQuery, Plain, TheSensor, TheService, time_of
 from softsense.config.errors import InputError, quoted
@@ -55,7 +55,7 @@ async def add_lab_result(
 ) -> Response:
     """Take a result at its sampling time. Answers once it is stored."""
     result = _result_of(live, body)
-    receipt = await lab_results.add_result(live, result, client_of(request))
+    receipt = await lab_results.add_result(live, result, asker_of(request))
     place = {"Location": f"{_route(live)}/{quote(result.id, safe='')}"}
     return reply(_receipt(live, receipt), 201 if receipt.is_change else 200, place)
 
@@ -87,13 +87,13 @@ async def correct_lab_result(
     if body.id not in (None, id):
         raise InputError(f"id: differs from the {quoted(id)} in the address. Leave it out.")
     result = replace(_result_of(live, body), id=id)
-    return reply(_receipt(live, await lab_results.correct_result(live, result, client_of(request))))
+    return reply(_receipt(live, await lab_results.correct_result(live, result, asker_of(request))))
 
 
 @router.delete("/{id:path}", response_model=LabReceipt)
 async def withdraw_lab_result(live: TheSensor, id: str, request: Request, _: Plain) -> Response:
     """Take a result out of the estimate. It stays in the list."""
-    return reply(_receipt(live, await lab_results.withdraw_result(live, id, client_of(request))))
+    return reply(_receipt(live, await lab_results.withdraw_result(live, id, asker_of(request))))
 
 
 def _route(live: LiveSensor) -> str:

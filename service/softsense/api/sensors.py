@@ -27,9 +27,10 @@ class SignalReply(BaseModel):
 class StatusReply(BaseModel):
     loaded: bool = Field(description="Whether it has caught up with its journal.")
     connected: bool | None = Field(description="To the plant; null if samples are pushed.")
+    shadow: bool = Field(description="Whether the service writes no tag.")
     quality: QualityWord = Field(description="Bad before the first estimate.")
     reasons: list[ReasonReply]
-    problems: list[ReasonReply] = Field(description="With tags, and with the journal.")
+    problems: list[ReasonReply] = Field(description="With tags, files and the journal.")
     sequence: int | None
     sample: int | None
     time: str | None
@@ -83,10 +84,14 @@ def _summary(service: Service, live: LiveSensor) -> SensorSummary:
     if service.writer.problem:
         message = f"The journal cannot be written: {service.writer.problem}."
         problems.append(Reason("store_failed", None, message))
-    link = service.links[config.opcua.endpoint] if config.opcua else None
+    if config.path in service.file_problems:
+        problems.append(Reason("reload_failed", None, service.file_problems[config.path]))
+    link = service.link_of(live)
+    problems += [Reason("certificate_expiring", None, w) for w in (link.warnings if link else ())]
     status = StatusReply(
         loaded=live.is_loaded,
         connected=link.connection.problem is None if link else None,
+        shadow=service.shadow,
         quality=word_of(latest.quality if latest else Quality.BAD),
         reasons=ReasonReply.all_of(live.feed.reasons),
         problems=ReasonReply.all_of(problems),
@@ -97,7 +102,7 @@ def _summary(service: Service, live: LiveSensor) -> SensorSummary:
     return SensorSummary(
         name=config.name,
         description=config.description,
-        source="opcua" if link else "push",
+        source="opcua" if config.opcua else "push",
         sample_time=config.sample_time / SECOND,
         status=status,
     )

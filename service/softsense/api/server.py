@@ -4,34 +4,52 @@ import asyncio
 import ipaddress
 import os
 import socket
+import ssl
+import sys
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 
 import uvicorn
+from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from softsense.api import guards
+from softsense.api.access import Access
 from softsense.api.app import create_app
 from softsense.config.errors import InputError, quoted
 from softsense.runtime.service import Service
 
-_TOKENS = [f"SOFTSENSE_{kind}_TOKENS{end}" for kind in ("READ", "WRITE") for end in ("", "_FILE")]
 _DRAIN_SECONDS = 5
+_LIMIT_CONNECTIONS = 2000
+_SPARE_FILES = 300  # for the journal and the plants
+
+
+@dataclass(frozen=True)
+class Tls:
+    certificate: Path
+    key: Path | None  # None if it stands in the certificate's file
+
+    def check(self) -> None:
+        try:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(self.certificate, self.key, password=lambda: "")
+        except OSError as error:
+            raise InputError(
+                f"{self.certificate}: cannot be used for TLS: {error.strerror}. "
+                "Give a PEM certificate, and its key with no password as --tls-key."
+            ) from None
 
 
 def listen(host: str, port: int, *, no_auth: bool) -> socket.socket:
     """Take the port before any slow work, so that a fault in it shows at once."""
-    for variable in _TOKENS:
-        if os.environ.get(variable):
-            raise InputError(
-                f"{variable} is set, but this version cannot check tokens and would be open. "
-                "Unset it, and guard the service with a reverse proxy."
-            )
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
         family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
         if not (no_auth or ipaddress.ip_address(address[0]).is_loopback):
             raise InputError(
                 f"--host {quoted(host)} would let anyone on the network change lab results. "
-                "Keep to 127.0.0.1, or accept that with --no-auth."
+                "Set SOFTSENSE_WRITE_TOKENS, keep to 127.0.0.1, or accept that with --no-auth."
             )
         listener = socket.create_server(address, family=family)
     except (socket.gaierror, UnicodeError):
@@ -50,9 +68,53 @@ def cannot_listen(address: str, error: OSError) -> InputError:
     return InputError(f"Cannot listen on {address}: {cause}. Choose another --port.")
 
 
-def url_of(listener: socket.socket) -> str:
+def url_of(listener: socket.socket, tls: Tls | None = None) -> str:
     host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
+def is_loopback(listener: socket.socket) -> bool:
+    return ipaddress.ip_address(listener.getsockname()[0]).is_loopback
+
+
+def _most_connections() -> int:
+    """Clients must not use up the open files that the journal and the plant need."""
+    if sys.platform == "win32":
+        return _LIMIT_CONNECTIONS
+    import resource
+
+    (soft, hard), wanted = (
+        resource.getrlimit(resource.RLIMIT_NOFILE),
+        _LIMIT_CONNECTIONS + _SPARE_FILES,
+    )
+    if 0 <= soft < wanted:
+        wanted = wanted if hard < 0 else min(wanted, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    return max(wanted - _SPARE_FILES, wanted // 2)
+
+
+class _Protocol(H11Protocol):
+    """uvicorn itself would keep any number of connections that never finish a request's head."""
+
+    most = _LIMIT_CONNECTIONS
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._seen: object = None
+        self._watch = self.loop.call_later(guards.PATIENCE_SECONDS, self._drop_if_idle)
+        if len(self.connections) > self.most:
+            transport.abort()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._watch.cancel()
+        super().connection_lost(exc)
+
+    def _drop_if_idle(self) -> None:
+        done = self.cycle if self.cycle is None or self.cycle.response_complete else self
+        if done is self._seen and done is not self:
+            self.transport.abort()
+        self._seen = done
+        self._watch = self.loop.call_later(guards.PATIENCE_SECONDS, self._drop_if_idle)
 
 
 class _Server(uvicorn.Server):
@@ -63,10 +125,19 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serving(service: Service, listener: socket.socket) -> AsyncIterator[None]:
+async def serving(
+    service: Service, listener: socket.socket, access: Access | None = None, tls: Tls | None = None
+) -> AsyncIterator[None]:
     """Answer requests during the block, and finish those under way after it."""
+    _Protocol.most = _most_connections()
     config = uvicorn.Config(
-        create_app(service),
+        create_app(service, access or Access()),
+        http=_Protocol,
+        ws="none",
+        ssl_certfile=tls.certificate if tls else None,
+        ssl_keyfile=tls.key if tls else None,
+        ssl_ciphers="ECDHE+AESGCM:ECDHE+CHACHA20",  # for TLS 1.2; Python allows nothing older
+        server_header=False,
         lifespan="off",
         log_config=None,
         access_log=False,

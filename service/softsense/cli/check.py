@@ -25,17 +25,32 @@ _MOST_ROWS = 30
 _MOST_GAINS = 6
 
 
-def check_sensors(paths: list[Path], controlled: str | None, *, as_json: bool) -> bool:
-    """Print the report. Returns whether every model is detectable."""
+def check_sensors(
+    paths: list[Path], controlled: str | None, *, connect: bool, as_json: bool
+) -> bool:
+    """Print the report. Returns whether every model is detectable, and every checked tag fit."""
     names = None if controlled is None else [name.strip() for name in controlled.split(",")]
+    configs = load_sensors(paths)
     with np.errstate(all="ignore"):
-        found = [(without_weights(c), diagnose(c, names)) for c in load_sensors(paths)]
+        found = [(without_weights(config), diagnose(config, names)) for config in configs]
+    summaries = [_plain(_summary(*each)) for each in found if as_json]
+    reports = [list(_report(*each)) for each in found if not as_json]
+    is_sound = all(diagnosis.seen.detectable for _, diagnosis in found)
+    if connect:
+        from softsense.cli.tags import survey_tags, tag_report  # asyncua is slow to import
+
+        for at, tags in enumerate(survey_tags(configs)):
+            is_sound &= tags is None or tags["ok"]
+            if as_json:
+                summaries[at]["connection"] = tags
+            else:
+                reports[at] += ["", *tag_report(tags)]
     if as_json:
-        print(json.dumps({"sensors": [_plain(_summary(*each)) for each in found]}))
+        print(json.dumps({"sensors": summaries}))
         warn(warning for _, diagnosis in found for warning in diagnosis.warnings)
     else:
-        print("\n\n".join("\n".join(_report(*each)) for each in found))
-    return all(diagnosis.seen.detectable for _, diagnosis in found)
+        print("\n\n".join(map("\n".join, reports)))
+    return is_sound
 
 
 def _summary(config: SensorConfig, d: Diagnosis) -> dict[str, Any]:

@@ -13,12 +13,14 @@ from tempfile import TemporaryDirectory
 
 from softsense.api.server import listen, serving, url_of
 from softsense.cli.examples import Example, find_example
-from softsense.cli.process import run_until_stopped, start_logging
+from softsense.cli.logs import start_logging
+from softsense.cli.process import run_until_stopped
 from softsense.cli.simulate import simulating
 from softsense.cli.simulations import Options, Simulation, simulated
 from softsense.config.errors import InputError
 from softsense.config.loader import load_sensor
 from softsense.config.schema import SensorConfig
+from softsense.config.session import SessionConfig
 from softsense.config.times import SECOND
 from softsense.runtime.feed import Publication
 from softsense.runtime.service import Service, compile_estimators
@@ -83,7 +85,9 @@ async def _run(
     url, display = url_of(listener), _Display(example, config)
     async with simulating(simulation, plant_port, url, on_step=display.note_truth) as plant:
         assert config.opcua is not None
-        config = replace(config, opcua=replace(config.opcua, endpoint=plant.endpoint))
+        config = replace(
+            config, opcua=replace(config.opcua, session=SessionConfig(endpoint=plant.endpoint))
+        )
         async with Service([config], database) as service, serving(service, listener):
             print(
                 f"\n{textwrap.fill(example.story, 79)}\n\n"
@@ -94,7 +98,8 @@ async def _run(
                 f"Below is {example.shown}: * is the truth, o the estimate and --- its 95 % band.\n"
                 "Ctrl-C stops."
             )
-            service.find(config.name).feed.listeners.append(display.show)
+            feed = service.find(config.name).feed
+            feed.listeners.append(lambda: display.show(feed.latest) if feed.latest else None)
             await stop.wait()
 
 

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from softsense import __version__
+from softsense.cli.operating import backup, browse, certificate, run
 from softsense.cli.options import (
     AsJson,
     Configs,
@@ -75,25 +76,6 @@ def demo(
 
     with user_faults():
         run_demo(plant, port, plant_port, Options(speed, seed, model_error, leak))
-
-
-@app.command()
-def run(
-    configs: Configs,
-    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
-    port: Port = 8000,
-    store: Annotated[
-        str, typer.Option(metavar="FILE_OR_URL", help="The journal.")
-    ] = "softsense.db",
-    no_auth: Annotated[
-        bool, typer.Option("--no-auth", help="Listen beyond loopback, open to all.")
-    ] = False,
-) -> None:
-    """Run sensors as a service, until Ctrl-C."""
-    from softsense.cli.run import run_service
-
-    with user_faults():
-        run_service(configs, host, port, store, no_auth=no_auth)
 
 
 @app.command()
@@ -176,17 +158,21 @@ def check(
         str | None,
         typer.Option(metavar="A,B", help="The measurements that a controller is to hold."),
     ] = None,
+    connect: Annotated[
+        bool,
+        typer.Option("--connect", help="Also look at every tag on the server. Writes nothing."),
+    ] = False,
 ) -> None:
-    """Check sensor files, and analyse their models. Fails if one is not detectable."""
+    """Check sensor files and their models. Fails if one is not detectable, or a tag is unfit."""
     from softsense.cli.check import check_sensors
 
     with user_faults(as_json):
-        is_detectable = check_sensors(configs, controlled, as_json=as_json)
-    if not is_detectable:
+        is_sound = check_sensors(configs, controlled, connect=connect, as_json=as_json)
+    if not is_sound:
         raise typer.Exit(1)
 
 
-for command in (identify, tune, backtest):
+for command in (run, identify, tune, backtest, browse, certificate, backup):
     app.command()(command)
 
 

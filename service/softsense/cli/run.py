@@ -2,33 +2,98 @@
 
 import asyncio
 import logging
-from contextlib import closing
+import signal
+from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
-from softsense.api.server import listen, serving, url_of
-from softsense.cli.process import run_until_stopped, start_logging
-from softsense.config.errors import listed
+from softsense.api.access import Access, read_tokens
+from softsense.api.server import Tls, is_loopback, listen, serving, url_of
+from softsense.cli.logs import start_logging
+from softsense.cli.process import run_until_stopped
+from softsense.config.errors import InputError, listed
+from softsense.config.events import about
 from softsense.config.loader import load_sensors
 from softsense.offline.diagnosis import warnings_of
+from softsense.runtime.refusals import UnavailableError
 from softsense.runtime.service import Service, compile_estimators
 from softsense.store.database import Database
 
 log = logging.getLogger(__name__)
 
 
-def run_service(paths: list[Path], host: str, port: int, store: str, *, no_auth: bool) -> None:
-    configs = load_sensors(paths)
-    start_logging(logging.INFO)
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    host: str
+    port: int
+    store: str
+    no_auth: bool
+    allowed_hosts: list[str]
+    tls: Tls | None
+    shadow: bool
+    retention: int | None
+    log_format: str
+
+
+def run_service(paths: list[Path], settings: Settings) -> None:
+    asked = _ReloadSignal()
+    configs, tokens, tls = load_sensors(paths), read_tokens(), settings.tls
+    if tls is not None:
+        tls.check()
+    start_logging(logging.INFO, settings.log_format)
     for warning in (warning for config in configs for warning in warnings_of(config)):
         log.warning("%s", warning)
 
     async def work(stop: asyncio.Event) -> None:
-        async with Service(configs, database) as service, serving(service, listener):
-            names = listed(config.name for config in configs)
-            log.info("Serving %s at %s (journal: %s).", names, url_of(listener), database.path)
+        service = Service(
+            configs, database, paths=paths, shadow=settings.shadow, retention=settings.retention
+        )
+        async with service, serving(service, listener, access, tls):
+            names, url = listed(config.name for config in configs), url_of(listener, tls)
+            mode = " In shadow: no tag is written." * settings.shadow
+            fields = about("started")
+            log.info(
+                "Serving %s at %s (journal: %s).%s", names, url, database.path, mode, extra=fields
+            )
+            reloading = asyncio.create_task(asked.serve(service, access))
             await stop.wait()
-        log.info("Stopped.")
+            reloading.cancel()
+        log.info("Stopped.", extra=about("stopped"))
 
-    with closing(Database(store)) as database, listen(host, port, no_auth=no_auth) as listener:
+    may_be_far = settings.no_auth or bool(tokens)
+    with (
+        closing(Database(settings.store)) as database,
+        listen(settings.host, settings.port, no_auth=may_be_far) as listener,
+    ):
+        is_near = is_loopback(listener)
+        access = Access(tokens, [settings.host, *settings.allowed_hosts] if is_near else None)
+        if tokens and not (is_near or tls):
+            log.warning("Tokens cross the network in clear text. Give --tls-certificate.")
         compile_estimators(configs)
         run_until_stopped(work)
+
+
+class _ReloadSignal:
+    """SIGHUP, where there is one. It is caught from the start, when it would end the process."""
+
+    def __init__(self) -> None:
+        self._asked, self._loop = asyncio.Event(), list[asyncio.AbstractEventLoop]()
+        if hasattr(signal, "SIGHUP"):
+            with suppress(ValueError):  # in a thread other than the main one
+                signal.signal(signal.SIGHUP, lambda *_: self._ask())
+
+    def _ask(self) -> None:
+        if not self._loop:
+            self._asked.set()
+        elif not self._loop[0].is_closed():
+            self._loop[0].call_soon_threadsafe(self._asked.set)
+
+    async def serve(self, service: Service, access: Access) -> None:
+        self._loop.append(asyncio.get_running_loop())
+        while await self._asked.wait():
+            self._asked.clear()
+            try:
+                access.renew()
+                await asyncio.shield(service.reload())
+            except (InputError, UnavailableError) as error:
+                log.error("Not reloaded: %s", error, extra=about("reload_failed"))

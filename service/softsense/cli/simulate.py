@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -10,7 +11,8 @@ from urllib.parse import quote
 import httpx
 
 from softsense.api.server import cannot_listen
-from softsense.cli.process import run_until_stopped, start_logging
+from softsense.cli.logs import start_logging
+from softsense.cli.process import run_until_stopped
 from softsense.cli.simulations import Simulation
 from softsense.config.errors import InputError, counted, quoted
 from softsense_simulators.lab import Delivery, Lab
@@ -31,11 +33,16 @@ async def simulating(
 ) -> AsyncIterator[PlantServer]:
     """Run the plant's server and its lab; and push its samples, if the sensor does not poll."""
     url = f"{service.rstrip('/')}/v1/sensors/{quote(simulation.sensor)}"
+    secret = os.environ.get("SOFTSENSE_TOKEN", "").strip()
+    is_fit = secret and secret.isascii() and secret.isprintable()
+    headers = {"Authorization": f"Bearer {secret}"} if is_fit else {}
     async with AsyncExitStack() as stack:
-        lab = await stack.enter_async_context(Lab(f"{url}/lab-results", _show_delivery))
+        lab = await stack.enter_async_context(Lab(f"{url}/lab-results", _show_delivery, headers))
         pusher = None
         if simulation.pushed is not None:
-            pusher = Pusher(f"{url}/samples", simulation.pushed, lambda why: print(f"push: {why}"))
+            pusher = Pusher(
+                f"{url}/samples", simulation.pushed, lambda why: print(f"push: {why}"), headers
+            )
             stack.callback(asyncio.create_task(pusher.run()).cancel)
 
         def take_step(step: Step, at: float) -> None:

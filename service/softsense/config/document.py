@@ -33,11 +33,6 @@ T = TypeVar("T")
 Word = TypeVar("Word", bound=str)
 
 
-def read_document(path: Path) -> "Entry":
-    """The root of a YAML file."""
-    return parse_document(path, read_source(path))
-
-
 def read_source(path: Path) -> str:
     return read_text(path, limit_mb=_LIMIT_MB)
 
@@ -170,7 +165,8 @@ class Entry:
             if not isinstance(key_node, ScalarNode):
                 Entry(self.path, self.key, node, line).fail("has a key that is not a word.")
             key = str(key_node.value)
-            shown = key if key.isprintable() and 0 < len(key) < 80 else quoted(key)
+            shown = key.partition(":")[0] + ":..." if ":" in key else key  # it may hold a secret
+            shown = shown if shown.isprintable() and 0 < len(shown) < 80 else quoted(shown)
             entry = Entry(self.path, f"{self.key}.{shown}".lstrip("."), node, line)
             if key == "<<":
                 for source in entry.items(_LIMIT_MERGES) if entry.is_list else [entry]:

@@ -1,14 +1,15 @@
 """Loading sensor files."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from softsense.config.document import Entry, Section, read_document
+from softsense.config.document import Entry, Section, parse_document, read_source
 from softsense.config.errors import InputError, quoted
 from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator
 from softsense.config.model import read_model, read_model_type
-from softsense.config.plant import Writers, read_opcua, written_tags
-from softsense.config.schema import SensorConfig
+from softsense.config.plant import check_together, read_opcua
+from softsense.config.schema import SensorConfig, digest
 from softsense.config.signals import read_duration, read_signals
 from softsense.config.times import DAY, MINUTE, format_duration, parse_zone
 from softsense.estimation import stability
@@ -19,28 +20,20 @@ _LIMIT_WINDOW = 10_000_000  # samples
 _KEYS = (
     "version", "name", "description", "sample_time", "timezone", "opcua",
     "inputs", "states", "disturbances", "parameters", "measurements", "outputs",
-    "model", "noise", "estimator",
+    "model", "noise", "estimator", "retention",
 )  # fmt: skip
 _FORMS: tuple[Form, ...] = ("measurement_update", "predictive")
 
 
 def load_sensors(paths: Iterable[Path]) -> list[SensorConfig]:
     """Load files, and the YAML files of folders, as sensors that can run side by side."""
-    files: dict[Path, Path] = {}
-    for path in paths:
-        for file in _sensor_files(path):
-            files.setdefault(file.resolve(), file)
-    sensors: dict[str, SensorConfig] = {}
-    writers: Writers = {}
-    for file in files.values():
-        root = read_document(file).section(_KEYS)
-        name = _read_name(root, file)
-        if name in sensors:
-            root.entries.get("name", root.entry).fail(
-                f"names the sensor {name}, as {sensors[name].path} does. Give one another name."
-            )
-        sensors[name] = _read_sensor(root, name, writers)
-    return list(sensors.values())
+    configs = [load_text(file, read_source(file)) for file in sensor_files(paths)]
+    check_together(configs)
+    return configs
+
+
+def load_text(path: Path, text: str) -> SensorConfig:
+    return sensor_from(parse_document(path, text), digest(text))
 
 
 def load_sensor(path: Path) -> SensorConfig:
@@ -51,10 +44,17 @@ def load_sensor(path: Path) -> SensorConfig:
     return sensors[0]
 
 
-def sensor_from(document: Entry) -> SensorConfig:
+def sensor_from(document: Entry, text_id: str = "") -> SensorConfig:
     """Load one sensor from a document that is parsed already."""
     root = document.section(_KEYS)
-    return _read_sensor(root, _read_name(root, document.path), {})
+    return _read_sensor(root, _read_name(root, document.path), text_id)
+
+
+def sensor_files(paths: Iterable[Path]) -> list[Path]:
+    files: dict[str, Path] = {}
+    for file in (file for path in paths for file in _sensor_files(path)):
+        files.setdefault(os.path.realpath(file), file)
+    return list(files.values())
 
 
 def _sensor_files(path: Path) -> list[Path]:
@@ -83,7 +83,7 @@ def _read_name(root: Section, path: Path) -> str:
     return name
 
 
-def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
+def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
     if root.read("version", Entry.number, 1.0) != 1:
         root["version"].fail("is not 1, the version that this softsense reads. Upgrade softsense.")
     sample_time = read_duration(root.need("sample_time", "the time between samples, such as 1s"))
@@ -93,7 +93,8 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
     kind, time_unit = read_model_type(root)
     signals = read_signals(root, sample_time)
     plant = read_model(root, signals, kind, sample_time / time_unit)
-    opcua = read_opcua(root, signals, writers)
+    warnings: list[str] = []
+    opcua = read_opcua(root, signals, warnings)
     inputs, measurements, outputs = (
         tuple(declared.signal for declared in signals[role])
         for role in ("input", "measurement", "output")
@@ -117,9 +118,7 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
             f"Give more than {format_duration(sample_time)}."
         )
 
-    warnings, n = [], len(signals["state"])
-    for _, entry in [] if opcua else written_tags(signals):
-        warnings.append(entry.remark("is not written, since the file has no opcua section."))
+    n = len(signals["state"])
     if kind == "discrete" and _looks_continuous(plant.model.A[:n, :n]):
         warnings.append(
             model_keys["A"].remark(
@@ -129,7 +128,9 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
         )
     return SensorConfig(
         path=root.entry.path,
+        text_id=text_id,
         name=name,
+        name_place=root.entries.get("name", root.entry).remark("").rstrip(),
         description=root.read("description", Entry.text, ""),
         sample_time=sample_time,
         timezone=root.read("timezone", lambda entry: entry.parsed(parse_zone), None),
@@ -150,6 +151,7 @@ def _read_sensor(root: Section, name: str, writers: Writers) -> SensorConfig:
         window=_read_window(keys, sample_time),
         settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
         stale_after=stale_after,
+        retention=root.read("retention", read_duration, None),
         warnings=tuple(warnings),
     )
 

@@ -56,8 +56,10 @@ def read_model(root: Section, signals: Declarations, kind: str, sample_time: flo
 def _read_plant(root: Section, signals: Declarations, kind: str, sample_time: float) -> Plant:
     if kind in ("equations", "python"):
         from softsense.config.nonlinear import read_nonlinear_model  # CasADi is slow to import
+        from softsense.estimation.integrator import BUILDING
 
-        return read_nonlinear_model(root, signals, kind, sample_time)
+        with BUILDING:  # running sensors may build theirs while a file is reloaded
+            return read_nonlinear_model(root, signals, kind, sample_time)
     if signals["parameter"]:
         root["parameters"].fail("are for equations and python models. Remove them.")
     if kind == "transfer_functions":

@@ -1,51 +1,97 @@
-"""The `opcua` section, and which tags a sensor writes."""
+"""The `opcua` section, and what sensors that run side by side must not both claim."""
 
-import os
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
 
 from softsense.config.document import Entry, Section
 from softsense.config.errors import InputError
-from softsense.config.schema import OpcUaConfig
+from softsense.config.schema import OpcUaConfig, SensorConfig
+from softsense.config.session import (
+    SESSION_KEYS,
+    SessionConfig,
+    expanded,
+    plain_secrets,
+    read_session,
+)
 from softsense.config.signals import Declarations
-from softsense.config.tags import Tag, parse_endpoint, parse_tag
+from softsense.config.tags import Tag, parse_tag
 
-_KEYS = ("endpoint", "quality_tag", "heartbeat_tag", "accept_uncertain")
-_VARIABLE = re.compile(r"\$\{(\w+)\}")
-
-Writers = dict[tuple[str, Tag], Entry]  # the key that writes each tag of each endpoint
+_KEYS = (*SESSION_KEYS, "quality_tag", "heartbeat_tag", "accept_uncertain", "fill_gaps")
 
 
-def read_opcua(root: Section, signals: Declarations, writers: Writers) -> OpcUaConfig | None:
-    """Read the section, and add the sensor's written tags to `writers`: each may have only one."""
+def read_opcua(root: Section, signals: Declarations, warnings: list[str]) -> OpcUaConfig | None:
+    written = list(_written_tags(signals))
     if "opcua" not in root:
+        warnings += [
+            e.remark("is not written, since the file has no opcua section.") for _, e in written
+        ]
         return None
     keys = root["opcua"].section(_KEYS)
-    address = keys.need("endpoint", "the server's address, such as opc.tcp://127.0.0.1:4840")
-    config = OpcUaConfig(
-        endpoint=address.parsed(lambda text: parse_endpoint(_expand(text))),
-        quality_tag=keys.read("quality_tag", _read_tag, None),
-        heartbeat_tag=keys.read("heartbeat_tag", _read_tag, None),
-        accept_uncertain=keys.read("accept_uncertain", Entry.flag, False),
-    )
-    written = list(written_tags(signals))
-    for key, tag in (("quality_tag", config.quality_tag), ("heartbeat_tag", config.heartbeat_tag)):
-        if tag is not None:
-            written.append((tag, keys[key]))
+    session = read_session(keys)
+    warnings += plain_secrets(keys)
+    tags = {key: keys.read(key, _read_tag, None) for key in ("quality_tag", "heartbeat_tag")}
+    written += [(tag, keys[key]) for key, tag in tags.items() if tag]
     read = {each.signal.tag: each.signal.name for role in signals.values() for each in role}
     for tag, entry in written:
         if tag in read:
             entry.fail(f"is the tag from which {read[tag]} is read. Write to a tag of its own.")
-        other = writers.setdefault((config.endpoint, tag), entry)
-        if other is not entry:
-            entry.fail(
-                f"is written by {other.key} too ({other.path}:{other.line}). "
-                "Give each a tag of its own."
+    return OpcUaConfig(
+        session=session,
+        quality_tag=tags["quality_tag"],
+        heartbeat_tag=tags["heartbeat_tag"],
+        accept_uncertain=keys.read("accept_uncertain", Entry.flag, False),
+        fill_gaps=keys.read("fill_gaps", Entry.flag, True),
+        line=keys.entry.line,
+        written=tuple((tag, entry.key, entry.line) for tag, entry in written),
+    )
+
+
+class ClashError(InputError):
+    """Two sensors cannot run side by side."""
+
+    def __init__(self, message: str, *sensors: SensorConfig) -> None:
+        super().__init__(message)
+        self.sensors = sensors
+
+
+def check_together(configs: Sequence[SensorConfig]) -> None:
+    """Each has its own name, each written tag one writer, and each endpoint one kind of session."""
+    names: dict[str, SensorConfig] = {}
+    sessions: dict[str, tuple[SessionConfig, SensorConfig]] = {}
+    writers: dict[tuple[str, Tag], tuple[SensorConfig, str, int]] = {}
+    for config in configs:
+        if (other := names.setdefault(config.name, config)) is not config:
+            raise ClashError(
+                f"{config.name_place} names the sensor {config.name}, as {other.path} does. "
+                "Give one another name.",
+                other,
+                config,
             )
-    return config
+        if (opcua := config.opcua) is None:
+            continue
+        session, other = sessions.setdefault(opcua.endpoint, (opcua.session, config))
+        for key in (each.name for each in fields(session)):
+            if getattr(session, key) != getattr(opcua.session, key):
+                raise ClashError(
+                    f"{config.path}:{opcua.line}: opcua.{key} differs from that of {other.path}, "
+                    "but sensors on one endpoint share one session. Make them equal.",
+                    other,
+                    config,
+                )
+        for tag, key, line in opcua.written:
+            other, its_key, its_line = writers.setdefault(
+                (opcua.endpoint, tag), (config, key, line)
+            )
+            if (other, its_key, its_line) != (config, key, line):
+                raise ClashError(
+                    f"{config.path}:{line}: {key} is written by {its_key} too "
+                    f"({other.path}:{its_line}). Give each a tag of its own.",
+                    other,
+                    config,
+                )
 
 
-def written_tags(signals: Declarations) -> Iterator[tuple[Tag, Entry]]:
+def _written_tags(signals: Declarations) -> Iterator[tuple[Tag, Entry]]:
     """The tags that receive estimates, each with its key."""
     for role in signals.values():
         for each in role:
@@ -55,13 +101,4 @@ def written_tags(signals: Declarations) -> Iterator[tuple[Tag, Entry]]:
 
 
 def _read_tag(entry: Entry) -> Tag | None:
-    return entry.parsed(lambda text: parse_tag(_expand(text)), "an OPC UA node id")
-
-
-def _expand(text: str) -> str:
-    def value(match: re.Match[str]) -> str:
-        if match[1] not in os.environ:
-            raise InputError(f"the environment variable {match[1]} is not set. Set it.")
-        return os.environ[match[1]]
-
-    return _VARIABLE.sub(value, text)
+    return expanded(entry, parse_tag, "an OPC UA node id")

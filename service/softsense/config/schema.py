@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from softsense.config.session import SessionConfig
 from softsense.config.tags import Tag
 from softsense.estimation import Belief, LinearModel, start_at_steady_state, start_from_measurements
 from softsense.estimation.arrays import Flags, Vector
@@ -40,14 +41,23 @@ class Signal:
     max_hold: int = 0
     write: Tag | None = None
     write_std: Tag | None = None
+    write_limits: tuple[float, float] = UNLIMITED
+    write_max_step: float = math.inf
 
 
 @dataclass(frozen=True, kw_only=True)
 class OpcUaConfig:
-    endpoint: str
+    session: SessionConfig
     quality_tag: Tag | None
     heartbeat_tag: Tag | None
     accept_uncertain: bool
+    fill_gaps: bool
+    line: int = field(compare=False)
+    written: tuple[tuple[Tag, str, int], ...] = field(compare=False)  # each with its key and line
+
+    @property
+    def endpoint(self) -> str:
+        return self.session.endpoint
 
 
 @dataclass(frozen=True)
@@ -63,7 +73,9 @@ class EstimatorChoice:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SensorConfig:
     path: Path
+    text_id: str  # changes with the file's text
     name: str
+    name_place: str  # the file, line and key that give the name
     description: str
     sample_time: int
     timezone: ZoneInfo | None
@@ -84,6 +96,7 @@ class SensorConfig:
     window: int
     settle_time: int
     stale_after: int
+    retention: int | None
     warnings: tuple[str, ...]
 
     @cached_property
@@ -138,8 +151,14 @@ class SensorConfig:
     def model_id(self) -> str:
         """Changes when the model, its noise, its signals' names or the sample time do."""
         names = [(signal.role, signal.name, signal.lab) for signal in self.inputs + self.estimated]
-        matrices = [getattr(self.model, field.name).tolist() for field in fields(self.model)]
+        matrices = [getattr(self.model, each.name).tolist() for each in fields(self.model)]
         return digest(self.sample_time, names, matrices, self.fingerprint)
+
+    @cached_property
+    def basis_id(self) -> str:
+        """Changes when a regression's weights and biases come to mean something else."""
+        nominals = [signal.nominal for signal in self.measurements + self.outputs]
+        return digest(self.fingerprint, nominals) if self.terms else ""
 
     @cached_property
     def checkpoint_id(self) -> str:

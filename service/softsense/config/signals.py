@@ -1,5 +1,6 @@
 """The signal lists of a sensor file."""
 
+import math
 from dataclasses import dataclass, replace
 
 from softsense.config.document import Entry, Section
@@ -11,7 +12,8 @@ from softsense.config.times import parse_duration
 LIMIT_SIGNALS = 500  # of each role
 _COMMON = ("name", "unit", "description", "nominal")
 _READ = ("tag", "column", "range")
-_WRITTEN = ("write", "write_std")
+GUARDS = ("write_limits", "write_max_step")
+_WRITTEN = ("write", "write_std", *GUARDS)
 _KEYS: dict[Role, tuple[str, ...]] = {
     "input": (*_COMMON, *_READ, "hold", "max_hold"),
     "state": (*_COMMON, *_WRITTEN, "initial", "initial_std", "process_std", "bounds", "count"),
@@ -108,6 +110,13 @@ def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -
         keys["tag"].fail("cannot go with lab: true, as lab results are posted. Remove one of them.")
     if polled and not lab and role in ("input", "measurement"):
         keys.need("tag", f"the OPC UA node from which {name} is read")
+    for key in GUARDS:
+        if key in keys and "write" not in keys:
+            keys[key].fail(
+                "guards what is written, but there is no write. Add that, or remove this."
+            )
+    if not keys.read("write_max_step", Entry.number, 1.0) > 0:
+        keys["write_max_step"].fail("must be above 0: the most that the value moves in a sample.")
     return Signal(
         role=role,
         name=name,
@@ -123,6 +132,8 @@ def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -
         max_hold=keys.read("max_hold", read_duration, 10 * sample_time),
         write=keys.read("write", read_tag, None),
         write_std=keys.read("write_std", read_tag, None),
+        write_limits=keys.read("write_limits", _read_range, UNLIMITED),
+        write_max_step=keys.read("write_max_step", Entry.number, math.inf),
     )
 
 

@@ -10,6 +10,7 @@ from urllib.parse import unquote, urlsplit
 from softsense.config.errors import InputError, quoted
 
 _NODE_ID = re.compile(r"(?:ns=(\d{1,5});|nsu=([^;]+);)?([isgb])=(.+)", re.A)
+_ELEMENT = re.compile(r"(.+)\[(\d{1,9})\]", re.A)
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,17 @@ class Tag:
     text: str = field(compare=False)
     namespace: int | str
     identifier: int | str | uuid.UUID | bytes
+    element: int | None = None  # where the id is no string, which could hold the brackets itself
 
     def __str__(self) -> str:
         return self.text
+
+    def as_element(self) -> "tuple[Tag, int] | None":
+        """The array and the index, if it ends in `[3]`. A server may also have a node so named."""
+        match = _ELEMENT.fullmatch(self.text)
+        if match is None or not _NODE_ID.fullmatch(match[1]):
+            return None
+        return parse_tag(match[1]), int(match[2])
 
 
 def parse_tag(text: str) -> Tag:
@@ -31,6 +40,9 @@ def parse_tag(text: str) -> Tag:
         if match is None or int(match[1] or 0) > 0xFFFF:
             raise ValueError
         namespace = unquote(match[2]) if match[2] else int(match[1] or 0)
+        if match[3] != "s" and (element := _ELEMENT.fullmatch(text)):
+            whole = match[4][: match[4].rindex("[")]
+            return Tag(text, namespace, _identifier(match[3], whole), int(element[2]))
         return Tag(text, namespace, _identifier(match[3], match[4]))
     except (ValueError, binascii.Error):
         raise InputError(

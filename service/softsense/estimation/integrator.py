@@ -19,7 +19,7 @@ from softsense.estimation.tape import record
 # Of a step's error against the states' sizes, and of its Jacobian's. A large model is as a rule
 # a grid, whose own error is far above the looser pair.
 _TOLERANCES, _LARGE_TOLERANCES, _LARGE_FROM = (1e-9, 1e-7), (1e-6, 1e-1), 40
-_BUILDING = threading.Lock()  # CasADi's symbols are not safe to build in two threads
+BUILDING = threading.RLock()  # CasADi's symbols are not safe to build in two threads
 _CVODES = {
     "reltol": 1e-10,
     "abstol": 1e-10,
@@ -72,7 +72,7 @@ class Integrator:
     def _implicit(self, x: Vector, held: Vector, *, sloped: bool) -> tuple[Vector, Matrix]:
         try:
             with self._lock:
-                with _BUILDING:
+                with BUILDING:
                     plain, with_slope = self._cvodes
                 # Alone first, since a failure inside another function floods the log.
                 after = plain(x0=x / self._sizes, p=held)["xf"].full().ravel() * self._sizes

@@ -156,8 +156,8 @@ def _refuse_day_numbers(export: Export, step: int) -> None:
     is_odd = usual < SECOND / 20 and abs(usual - round(usual, -3)) > 2
     if export.has_times and (is_odd or usual * (DAY / SECOND) < 100 * step):
         raise InputError(
-            f"{export.path}:{export.row_lines[0]}: the time looks like a spreadsheet's day numbers, "
-            "not seconds. Format it as dates."
+            f"{export.path}:{export.row_lines[0]}: the time looks like a spreadsheet's day "
+            "numbers, not seconds. Format it as dates."
         )
 
 

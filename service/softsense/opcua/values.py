@@ -27,12 +27,18 @@ class Reading:
     problem: str | None = None  # why there is none, or why it is in doubt
 
 
-def reading_of(data: ua.DataValue) -> Reading:
+def reading_of(data: ua.DataValue, element: int | None = None) -> Reading:
     """Judge by the status's severity. An Uncertain value is kept, with its status as `problem`."""
     status = data.StatusCode or ua.StatusCode()  # a server may leave out a Good status
     if status.is_bad():
         return Reading(math.nan, status.name)
     raw = data.Value.Value if data.Value else None
+    if element is not None:
+        if not isinstance(raw, list | bytes) or element >= len(raw):
+            return Reading(math.nan, f"it is no array with an element [{element}]")
+        raw = raw[element]
+    elif isinstance(raw, list):
+        return Reading(math.nan, "it is an array; end the tag with an element, such as [0]")
     try:
         numeric = isinstance(raw, int | float) or (isinstance(raw, str) and "_" not in raw)
         value = float(raw) if numeric and raw is not None else math.nan

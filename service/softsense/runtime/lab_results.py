@@ -1,15 +1,21 @@
 """Adding, correcting and withdrawing a running sensor's lab results."""
 
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 from softsense.config.errors import InputError, quoted
-from softsense.config.times import format_duration
+from softsense.config.events import about
+from softsense.config.times import format_duration, format_time
 from softsense.runtime.clock import now, refuse_future
 from softsense.runtime.feed import Publication
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.refusals import ConflictError, NotFoundError
 from softsense.sensor.lab import LabResult, Standing, Status, check_result, derived_id
 from softsense.store.lab_log import LabChange, LabRecord
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +29,7 @@ class Receipt:
 
 async def add_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:
     """A repeat changes nothing, even of a result that has since been withdrawn."""
-    async with live.turn():
+    async with _turn(live):
         old = await live.compute(live.journal.lab.find, result.id)
         if old is not None and old.result == result:
             return _receipt(live, old)
@@ -42,7 +48,7 @@ async def add_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:
 
 async def correct_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:
     """This also brings back a result that was withdrawn."""
-    async with live.turn():
+    async with _turn(live):
         old = await live.compute(find_result, live, result.id)
         if old.result == result and old.standing != "withdrawn":
             return _receipt(live, old)
@@ -51,7 +57,7 @@ async def correct_result(live: LiveSensor, result: LabResult, by: str) -> Receip
 
 
 async def withdraw_result(live: LiveSensor, id: str, by: str) -> Receipt:
-    async with live.turn():
+    async with _turn(live):
         old = await live.compute(find_result, live, id)
         if old.standing == "withdrawn":
             return _receipt(live, old)
@@ -66,6 +72,16 @@ def find_result(live: LiveSensor, id: str) -> LabRecord:
             f"{live.config.name} has no lab result {quoted(id)}. GET lab-results lists them."
         )
     return record
+
+
+@asynccontextmanager
+async def _turn(live: LiveSensor) -> AsyncIterator[None]:
+    """Polled samples wait during a turn, so a failing store is found out before it."""
+    await live.until_loaded()
+    if live.config.opcua is not None:
+        await live.prove_store()
+    async with live.turn():
+        yield
 
 
 def _check(live: LiveSensor, result: LabResult) -> None:
@@ -99,6 +115,9 @@ async def _change(live: LiveSensor, old: LabRecord | None, change: LabChange) ->
     record = LabRecord(result, standing, (*(old.changes if old else ()), change))
     revised_from = sensor.grid.time(sensor.latest - replayed + 1) if replayed else None
     await live.commit(sensor, live.journal.lab.writes(record, revised_from))
+    name, fields = live.config.name, about("lab_changed", result.id, live.config.name)
+    figures = f"{result.measurement} = {result.value:g} at {format_time(result.sampled_at)}"
+    log.info("%s: %s %s %s (%s).", name, change.by, change.action, result.id, figures, extra=fields)
     if replayed:
         live.feed.publish(sensor.estimate(), "lab")
     return _receipt(live, record, replayed)

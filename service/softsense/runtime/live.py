@@ -2,26 +2,29 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import Executor, Future
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import TypeVar, TypeVarTuple
 
+from softsense.config.events import about
 from softsense.config.schema import SensorConfig
 from softsense.estimation.arrays import Integers, Matrix
 from softsense.runtime.feed import Feed, Publication
 from softsense.runtime.refusals import UnavailableError
-from softsense.runtime.restore import restore
+from softsense.runtime.restore import Rerun, checkpoint_due
 from softsense.sensor.engine import SoftSensor
-from softsense.sensor.quality import Reason
-from softsense.store.database import Database
+from softsense.sensor.quality import Quality, Reason
+from softsense.store.database import Database, StoreError
 from softsense.store.journal import SEQUENCE_RESERVE, Journal
-from softsense.store.writer import Write, Writer
+from softsense.store.writer import PROBE, Write, Writer
 
 log = logging.getLogger(__name__)
 
 _LOADING_PATIENCE_SECONDS = 10
-_CHECKPOINT_SAMPLES = 1000  # at least; else one for each window
+_RETRY_SECONDS = 1
+_COMPUTED_WITH = ("checkpoint_id", "form", "window", "settle_time")
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -31,13 +34,23 @@ class LiveSensor:
     sensor: SoftSensor  # these two are there once it is loaded
     journal: Journal
 
-    def __init__(self, config: SensorConfig, writer: Writer, threads: Executor) -> None:
+    def __init__(
+        self,
+        config: SensorConfig,
+        database: Database,
+        writer: Writer,
+        threads: Executor,
+        retention: int | None,
+    ) -> None:
+        """`retention` serves unless the sensor file has its own."""
         self.config = config
         self.feed = Feed(config)
         self.tag_problems: dict[tuple[str, str], Reason] = {}  # by code and tag
         self.is_loaded = False
         self.load_problem: str | None = None
-        self._writer = writer
+        self._database, self._writer, self._retention = database, writer, retention
+        self._upkeep = asyncio.Lock()  # history must not be trimmed while it is rerun
+        self._trimming: asyncio.Task[None] | None = None
         self._threads = threads
         self._turn = asyncio.Lock()
         self._load_ended = asyncio.Event()
@@ -45,25 +58,74 @@ class LiveSensor:
         self._checkpointed = 0  # the sample of the newest stored checkpoint
         self._reserved_after = 0  # the sequence at which numbers were last reserved
 
-    async def load(self, database: Database) -> None:
+    async def load(self) -> None:
         """Catch up with the journal. If that fails, this sensor alone stays out of service."""
-        try:
-            self.journal = await self.compute(Journal, database, self.config)
-            extent = await self.compute(self.journal.samples.extent)
-            self.sensor = await self.compute(
-                restore, self.config, self.journal, extent, lambda: not self._is_closing
-            )
-        except Exception as error:
-            self.load_problem = f"Its history cannot be read from {database.path.name}: {error}."
-            log.error("%s is out of service. %s", self.config.name, self.load_problem)
-            self.feed.doubt(Reason("computation_failed", None, self.load_problem))
-        else:
-            if not self._is_closing:
-                self.feed.sequence = self._reserved_after = self.journal.last_sequence
-                if extent and self.sensor.has_samples:
-                    self.feed.publish(self.sensor.estimate(), "reload", extent.last_arrived_at)
-                self.is_loaded = True
+        while not (self.is_loaded or self._is_closing):
+            try:
+                journal = await self.compute(Journal, self._database, self.config)
+                rerun = await self.compute(Rerun, self.config, journal, self._goes_on)
+                self.feed.sequence = self._reserved_after = journal.last_sequence
+                self._adopt(self.config, journal, rerun)
+            except Exception as error:
+                self._fail_to_load(error)
+                if not (isinstance(error, StoreError) and error.is_general):
+                    break
+                await asyncio.sleep(_RETRY_SECONDS)  # a full or locked store may recover
         self._load_ended.set()
+
+    async def reload(
+        self, config: SensorConfig, switch: Callable[[Callable[[], None]], Awaitable[None]]
+    ) -> None:
+        """Go over to a changed file. The old one runs on until the new one has caught up.
+
+        `switch` is given the step that makes the change, to do what else must go with it.
+        """
+        async with self._upkeep:
+            journal = await self.compute(Journal, self._database, config)
+            old, rerun = self.config, None
+            if any(getattr(old, key) != getattr(config, key) for key in _COMPUTED_WITH):
+                rerun = await self.compute(Rerun, config, journal, self._goes_on)
+            async with self.turn():
+                if rerun is not None:
+                    await self.prove_store()  # after which it holds every polled sample
+                    await self.compute(rerun.catch_up)
+                await switch(partial(self._adopt, config, journal, rerun))
+
+    def _adopt(self, config: SensorConfig, journal: Journal, rerun: Rerun | None) -> None:
+        """All at once, since requests read the file and the estimate together."""
+        if self._is_closing:
+            return
+        self.config, self.journal, self.tag_problems = config, journal, {}
+        self.is_loaded, self.load_problem = True, None
+        self.feed.describe(config)
+        self.feed.doubts.pop("computation_failed", None)
+        arrived_at = None
+        if rerun is None:
+            self.sensor = self.sensor.described_by(config)
+        else:
+            self.sensor, self._checkpointed = rerun.sensor, rerun.checkpointed
+            self._writer.submit(rerun.writes)
+            arrived_at = rerun.extent.last_arrived_at if rerun.extent else None
+        if self.sensor.has_samples:
+            self.feed.publish(self.sensor.estimate(), "reload", arrived_at)
+        else:
+            self.feed.withdraw()
+
+    def _goes_on(self) -> bool:
+        return not self._is_closing
+
+    def _fail_to_load(self, error: Exception) -> None:
+        problem = f"Its history cannot be read from {self._database.path.name}: {error}."
+        if problem != self.load_problem:
+            fields = about("load_failed", sensor=self.config.name)
+            log.error("%s is out of service. %s", self.config.name, problem, extra=fields)
+        self.load_problem = problem
+        self.feed.doubt(Reason("computation_failed", None, problem))
+        self._load_ended.set()
+
+    async def prove_store(self) -> None:
+        """Raise `StoreError` unless the journal can be written now."""
+        await asyncio.wrap_future(self._writer.submit([PROBE]))
 
     async def until_loaded(self) -> None:
         """Wait a little for the history to be rerun, or raise `UnavailableError`."""
@@ -79,10 +141,12 @@ class LiveSensor:
         """Changes to one sensor take turns, in the order of their arrival."""
         await self.until_loaded()
         async with self._turn:
+            if self._is_closing:
+                raise UnavailableError(f"{self.config.name} has been stopped.")
             yield
 
     async def compute(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-        """Run in a thread. There is one for each sensor, so use this during a turn only."""
+        """Run in a thread. There are as many as are needed, so that no sensor waits for another."""
         return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
 
     async def take_samples(
@@ -94,22 +158,35 @@ class LiveSensor:
         stored them: nobody can send a polled sample again, and the plant needs its estimate.
         """
 
-        def advance() -> tuple[SoftSensor, list[Write]]:
+        def advance() -> tuple[SoftSensor, list[Write], bool]:
             sensor, rows = self.sensor.with_samples(times, readings)
-            writes = [self.journal.samples.write(readings, rows, arrived_at)]
-            mark = sensor.settled
-            spacing = max(self.config.window_samples, _CHECKPOINT_SAMPLES)
-            if mark.sample >= self._checkpointed + spacing:
-                writes += self.journal.keep_checkpoint(mark, sensor.grid.time(mark.sample))
-                self._checkpointed = mark.sample
-            return sensor, writes
+            if self.feed.guard.limit(sensor.estimate())[1]:
+                rows.quality[-1] = max(rows.quality[-1], Quality.UNCERTAIN)
+            due = checkpoint_due(sensor, self.journal, self._checkpointed)
+            if due:
+                self._checkpointed = sensor.settled.sample
+            return sensor, [self.journal.samples.write(readings, rows, arrived_at), *due], bool(due)
 
-        sensor, writes = await self.compute(advance)
+        sensor, writes, has_checkpoint = await self.compute(advance)
         await self.commit(sensor, writes, patience)
         self.feed.sequence += len(times) - 1
         self.feed.publish(sensor.estimate(), "sample", arrived_at)
+        if (has_checkpoint or self._trimming is None) and not self._upkeep.locked():
+            self._trimming = asyncio.create_task(self._trim())
         assert self.feed.latest is not None
         return self.feed.latest
+
+    async def _trim(self) -> None:
+        """Remove what is past retention, a stretch at a time, so that other writes get between."""
+        async with self._upkeep:
+            kept = self.config.retention if self.config.retention is not None else self._retention
+            with suppress(StoreError):  # the next checkpoint brings another try
+                while kept is not None and not self._is_closing:
+                    grid, sensor = self.sensor.grid, self.sensor
+                    before = min(grid.time(sensor.latest) - kept, grid.time(sensor.settled.sample))
+                    if not (writes := await self.compute(self.journal.trimming, before)):
+                        break
+                    await asyncio.wrap_future(self._writer.submit(writes))
 
     async def commit(
         self, sensor: SoftSensor, writes: list[Write], patience: float | None = None
@@ -131,20 +208,28 @@ class LiveSensor:
             await stored
         else:
             stored.add_done_callback(asyncio.Future.exception)  # the writer has logged it
-            await asyncio.wait([stored], timeout=patience)
+            await asyncio.wait([stored], timeout=0 if self._writer.problem else patience)
         self.sensor = sensor
 
     def close(self) -> None:
         self._is_closing = True
         self.feed.close()
 
+    async def until_idle(self) -> None:
+        """After `close`, until nothing more of it can reach the journal."""
+        async with self._upkeep, self._turn:
+            pass
+
     def note_tag(self, code: str, tag: str, signal: str | None, problem: str | None) -> None:
         """Keep a tag's problem for the sensor's status, and log it when it starts and ends."""
         if problem is None:
             if self.tag_problems.pop((code, tag), None) is not None:
-                log.info("%s: %s works again.", self.config.name, tag)
+                fields = about("tag_recovered", tag, self.config.name)
+                log.info("%s: %s works again.", self.config.name, tag, extra=fields)
             return
         message = f"{tag} cannot be {'read' if code == 'read_failed' else 'written'}: {problem}."
         if (code, tag) not in self.tag_problems:
-            log.warning("%s: %s", self.config.name, message)
+            log.warning(
+                "%s: %s", self.config.name, message, extra=about(code, tag, self.config.name)
+            )
         self.tag_problems[code, tag] = Reason(code, signal, message)

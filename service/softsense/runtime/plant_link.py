@@ -1,36 +1,59 @@
 """One OPC UA endpoint, with the polling and the writing of all its sensors."""
 
 import asyncio
+import logging
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 
+from softsense.config.events import about
+from softsense.config.session import SessionConfig
+from softsense.config.times import DAY, SECOND
 from softsense.opcua.connection import Connection
+from softsense.opcua.security import expiring
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.polling import Intake, poll
 from softsense.runtime.write_back import WriteBack
 from softsense.sensor.quality import Reason
 
-_SIGN_OFF_SECONDS = 2
+log = logging.getLogger(__name__)
+
+_CANCEL_SECONDS = 2
 
 
 class PlantLink:
-    def __init__(self, endpoint: str, sensors: Sequence[LiveSensor]) -> None:
-        self.connection = Connection(endpoint, self._on_change)
-        self._sensors = sensors
-        self._write_back = WriteBack(self.connection, sensors)
-        intakes = [Intake(live) for live in sensors]
-        work = [self._write_back.run(), *(intake.run() for intake in intakes)]
-        for sample_time in {live.config.sample_time for live in sensors}:
-            group = [intake for intake in intakes if intake.live.config.sample_time == sample_time]
-            work.append(poll(self.connection, group, sample_time))
+    def __init__(self, session: SessionConfig, *, shadow: bool) -> None:
+        self.connection = Connection(session, self._on_change)
+        self.warnings: list[str] = []  # of certificates
+        self._write_back = WriteBack(self.connection, shadow=shadow)
+        self._intakes: dict[LiveSensor, Intake] = {}
+        self._taking: dict[LiveSensor, asyncio.Task[None]] = {}
+        self._polling: dict[int, asyncio.Task[None]] = {}
+        work = self._write_back.run(), self._watch_certificates(), self.connection.run()
         self._tasks = [asyncio.create_task(coroutine) for coroutine in work]
-        self._connecting = asyncio.create_task(self.connection.run())
+
+    @property
+    def sensors(self) -> list[LiveSensor]:
+        return list(self._intakes)
+
+    def add(self, live: LiveSensor) -> None:
+        self._intakes[live] = intake = Intake(live, self.connection)
+        self._taking[live] = asyncio.create_task(intake.run())
+        self._write_back.add(live)
+        if (step := live.config.sample_time) not in self._polling:
+            polling = poll(self.connection, self._intakes.values(), step)
+            self._polling[step] = asyncio.create_task(polling)
+
+    async def remove(self, sensors: Sequence[LiveSensor]) -> None:
+        tasks = [self._taking.pop(live) for live in sensors]
+        for live in sensors:
+            del self._intakes[live]
+        unused = self._polling.keys() - {live.config.sample_time for live in self._intakes}
+        tasks += map(self._polling.pop, unused)
+        await self._write_back.remove(sensors)
+        await _cancel(tasks)
 
     async def close(self) -> None:
+        await self.remove(self.sensors)
         await _cancel(self._tasks)
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._write_back.sign_off(), _SIGN_OFF_SECONDS)
-        await _cancel([self._connecting])
 
     def _on_change(self) -> None:
         connection = self.connection
@@ -38,11 +61,21 @@ class PlantLink:
             self._write_back.start_over()
             return
         message = f"{connection.endpoint} cannot be reached: {connection.problem}."
-        for live in self._sensors:
+        for live in self._intakes:
             live.feed.doubt(Reason("plant_unreachable", None, message))
+
+    async def _watch_certificates(self) -> None:
+        endpoint = self.connection.endpoint
+        while True:
+            self.warnings = expiring(self.connection.config)
+            for warning in self.warnings:
+                log.warning(
+                    "%s: %s", endpoint, warning, extra=about("certificate_expiring", endpoint)
+                )
+            await asyncio.sleep(DAY / SECOND)
 
 
 async def _cancel(tasks: Iterable[asyncio.Task[None]]) -> None:
     # Asked until it works, since a library's timeout can swallow a cancellation.
     while tasks := [task for task in tasks if task.cancel()]:
-        await asyncio.wait(tasks, timeout=_SIGN_OFF_SECONDS)
+        await asyncio.wait(tasks, timeout=_CANCEL_SECONDS)

@@ -4,15 +4,18 @@ import asyncio
 import logging
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from softsense.config.events import about
 from softsense.config.tags import Tag
 from softsense.config.times import SECOND, format_time
 from softsense.opcua.connection import Connection, UnreachableError
 from softsense.opcua.values import Reading
 from softsense.runtime.clock import now, sleep_past
+from softsense.runtime.gaps import missed_samples, number_of
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.refusals import UnavailableError
 from softsense.sensor.quality import Reason
@@ -23,83 +26,104 @@ _LIMIT_WAITING = 100_000  # samples; older ones become a gap
 _STORE_PATIENCE_SECONDS = 0.25
 
 
+class _Polled(NamedTuple):
+    time: int
+    sample_time: int
+    arrived_at: int
+    readings: Mapping[Tag, Reading]
+
+
 class Intake:
     """One sensor's polled samples. They wait here while it replays, so polling never does."""
 
-    def __init__(self, live: LiveSensor) -> None:
-        self.live = live
-        self.tags = [signal.tag for signal in live.config.sampled if signal.tag]
-        self._waiting: deque[tuple[int, int, list[float]]] = deque(maxlen=_LIMIT_WAITING)
+    def __init__(self, live: LiveSensor, connection: Connection) -> None:
+        self.live, self._connection = live, connection
+        self._waiting: deque[_Polled] = deque(maxlen=_LIMIT_WAITING)
         self._filled = asyncio.Event()
         self._trouble: str | None = None
 
-    def offer(self, time: int, arrived_at: int, readings: dict[Tag, Reading]) -> None:
-        config, values = self.live.config, []
-        assert config.opcua is not None
-        for signal, tag in zip(config.sampled, self.tags, strict=True):
-            reading = readings[tag]
-            value = reading.value
-            if reading.problem and not config.opcua.accept_uncertain:
-                value = math.nan
-            problem = reading.problem if math.isnan(value) else None
-            self.live.note_tag("read_failed", tag.text, signal.name, problem)
-            values.append(value)
-        self._waiting.append((time, arrived_at, values))
+    @property
+    def tags(self) -> list[Tag]:
+        return [signal.tag for signal in self.live.config.sampled if signal.tag]
+
+    def offer(self, step: int, arrived_at: int, readings: Mapping[Tag, Reading]) -> None:
+        own = {tag: readings[tag] for tag in self.tags if tag in readings}
+        for signal in self.live.config.sampled:
+            if signal.tag in own:
+                reading = own[signal.tag]
+                problem = (
+                    reading.problem if math.isnan(number_of(reading, self.live.config)) else None
+                )
+                self.live.note_tag("read_failed", signal.tag.text, signal.name, problem)
+        self._waiting.append(_Polled(arrived_at - arrived_at % step, step, arrived_at, own))
         self._filled.set()
 
     async def run(self) -> None:
         live = self.live
-        while live.load_problem is None:
+        while True:
             await self._filled.wait()
             try:
                 async with live.turn():
                     self._filled.clear()
                     await self._take_waiting()
             except UnavailableError:
-                continue
+                self._filled.clear()
             except Exception as error:  # a fault of ours: this sensor says so, the others run on
                 self.complain("computation_failed", f"The sample was not taken: {error!r}.")
 
     async def _take_waiting(self) -> None:
-        live, sensor = self.live, self.live.sensor
-        times, rows, arrived_at = [], [], 0
-        newest = sensor.grid_for(self._waiting[0][0]).time(sensor.latest)
-        while self._waiting:
-            time, arrived_at, values = self._waiting.popleft()
-            if time > newest:
-                newest = time
-                times.append(time)
-                rows.append(values)
+        live, sensor, config, tags = self.live, self.live.sensor, self.live.config, self.tags
+        waiting = [
+            polled
+            for polled in self._waiting  # some may have been polled for the file before a reload
+            if polled.sample_time == config.sample_time and all(t in polled.readings for t in tags)
+        ]
+        self._waiting.clear()
+        if not waiting or config.opcua is None:
+            return
+        before = newest = sensor.grid_for(waiting[0].time).time(sensor.latest)
+        times, rows = [], []
+        for polled in waiting:
+            if polled.time > newest:
+                newest = polled.time
+                times.append(polled.time)
+                rows.append([number_of(polled.readings[tag], config) for tag in tags])
         if not times:
-            if time < newest:
+            if waiting[-1].time < newest:
                 behind = f"The clock is behind the latest sample, {format_time(newest)}."
                 self.complain("stale", f"{behind} Sampling goes on when it has caught up.")
             return
-        patience = min(_STORE_PATIENCE_SECONDS, live.config.sample_time / SECOND / 2)
-        await live.take_samples(np.array(times), np.array(rows), arrived_at, patience)
+        if config.opcua.fill_gaps and sensor.has_samples:
+            missed = await missed_samples(self._connection, config, before, times[0])
+            times, rows = [*missed, *times], [*missed.values(), *rows]
+        patience = min(_STORE_PATIENCE_SECONDS, config.sample_time / SECOND / 2)
+        readings = np.array(rows).reshape(len(times), len(tags))
+        await live.take_samples(np.array(times), readings, waiting[-1].arrived_at, patience)
         self._trouble = None
 
     def complain(self, code: str, message: str) -> None:
+        name = self.live.config.name
         if self._trouble != code:
-            log.error("%s: %s", self.live.config.name, message)
+            log.error("%s: %s", name, message, extra=about("sampling_failed", sensor=name))
         self._trouble = code
         self.live.feed.doubt(Reason(code, None, message))
 
 
-async def poll(connection: Connection, intakes: Sequence[Intake], sample_time: int) -> None:
-    """Read, in one request, for all the sensors that share an endpoint and a sample time."""
-    tags = list(dict.fromkeys(tag for intake in intakes for tag in intake.tags))
+async def poll(connection: Connection, intakes: Collection[Intake], sample_time: int) -> None:
+    """Read, in one request, for all of an endpoint's sensors that have this sample time."""
     while True:
         await sleep_past(sample_time)
+        group = [intake for intake in intakes if intake.live.config.sample_time == sample_time]
+        tags = list(dict.fromkeys(tag for intake in group for tag in intake.tags))
         asked_at = now()
         try:
             readings = dict(zip(tags, await connection.read(tags), strict=True))
         except UnreachableError:
             continue
         arrived_at = now()
-        for intake in intakes:
+        for intake in group:
             # Nobody knows when the values of a very late answer were read.
             if arrived_at - asked_at <= intake.live.config.stale_after:
-                intake.offer(arrived_at - arrived_at % sample_time, arrived_at, readings)
+                intake.offer(sample_time, arrived_at, readings)
             else:
                 intake.complain("stale", f"{connection.endpoint} answers later than stale_after.")

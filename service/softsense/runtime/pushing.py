@@ -18,12 +18,12 @@ Pushed = tuple[str, Mapping[str, float | None]]  # the time, and the values by n
 
 async def push_samples(live: LiveSensor, samples: Sequence[Pushed]) -> Publication | None:
     """Take the new samples, in any order, and pass over those that the sensor already has."""
-    if live.config.opcua is not None:
-        raise ConflictError(
-            f"{live.config.name} polls its samples over OPC UA. "
-            "To push them, remove the opcua section from its sensor file."
-        )
     async with live.turn():
+        if live.config.opcua is not None:
+            raise ConflictError(
+                f"{live.config.name} polls its samples over OPC UA. "
+                "To push them, remove the opcua section from its sensor file."
+            )
         times, readings = await live.compute(_new_samples, live, samples)
         if not len(times):
             return live.feed.latest

@@ -3,20 +3,24 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Self, TypeVar
 
 import numpy as np
 
 from softsense.config.errors import quoted, suggestion
-from softsense.config.schema import SensorConfig
+from softsense.config.schema import OpcUaConfig, SensorConfig
+from softsense.config.session import SessionConfig
 from softsense.estimation.contract import Block
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.plant_link import PlantLink
-from softsense.runtime.refusals import NotFoundError
+from softsense.runtime.refusals import NotFoundError, UnavailableError
+from softsense.runtime.reloading import Reloaded, reread
 from softsense.store.database import Database, StoreError
 from softsense.store.writer import PROBE, Writer
 
-_QUERY_THREADS = 4
+_QUERY_THREADS, _LIMIT_THREADS = 4, 10_000
 
 T = TypeVar("T")
 
@@ -24,35 +28,131 @@ T = TypeVar("T")
 class Service:
     """Runs inside `async with`."""
 
-    def __init__(self, configs: Sequence[SensorConfig], database: Database) -> None:
-        self._database = database
+    def __init__(
+        self,
+        configs: Sequence[SensorConfig],
+        database: Database,
+        *,
+        paths: Sequence[Path] = (),
+        shadow: bool = False,
+        retention: int | None = None,
+    ) -> None:
+        """`paths` are the files and folders that a reload reads."""
+        self._database, self._retention, self.shadow = database, retention, shadow
         self.writer = Writer(database)
-        # Threads are made only as needed. With one for each sensor, none waits for another.
-        self._threads = ThreadPoolExecutor(len(configs), "sensor")
+        # Threads are made only as needed, so that no sensor waits for another.
+        self._threads = ThreadPoolExecutor(_LIMIT_THREADS, "sensor")
         self._queries = ThreadPoolExecutor(_QUERY_THREADS, "query")
-        self.sensors = {c.name: LiveSensor(c, self.writer, self._threads) for c in configs}
-        self.links: dict[str, PlantLink] = {}
+        self.sensors = {config.name: self._live(config) for config in configs}
+        self.file_problems: dict[Path, str] = {}  # from the last reload
+        self._paths, self._reloading, self._is_closing = paths, asyncio.Lock(), False
+        self._links: dict[SessionConfig, PlantLink] = {}
+        self._linked: dict[LiveSensor, tuple[OpcUaConfig, int]] = {}
+        self._loading: dict[LiveSensor, asyncio.Task[None]] = {}
 
     async def __aenter__(self) -> Self:
-        by_endpoint: dict[str, list[LiveSensor]] = {}
         for live in self.sensors.values():
-            if live.config.opcua is not None:
-                by_endpoint.setdefault(live.config.opcua.endpoint, []).append(live)
-        self._loading = asyncio.gather(*(s.load(self._database) for s in self.sensors.values()))
-        self.links = {address: PlantLink(address, group) for address, group in by_endpoint.items()}
+            self._start(live)
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self.release_clients()
-        await asyncio.gather(*(link.close() for link in self.links.values()))
-        await self._loading
+        await asyncio.gather(*(link.close() for link in self._links.values()))
+        async with self._reloading:
+            await asyncio.gather(*self._loading.values())
+            await asyncio.gather(*(live.until_idle() for live in self.sensors.values()))
         for stop in (self._threads.shutdown, self._queries.shutdown, self.writer.close):
             await asyncio.to_thread(stop)
 
     def release_clients(self) -> None:
-        """End every wait, as the first step of stopping."""
+        """Turn quality bad and end every wait, as the first step of stopping."""
+        self._is_closing = True
         for live in self.sensors.values():
             live.close()
+
+    def link_of(self, live: LiveSensor) -> PlantLink | None:
+        return self._links.get(self._linked[live][0].session) if live in self._linked else None
+
+    async def reload(self) -> Reloaded:
+        """Read the sensor files again. One that is bad leaves its sensor as it is."""
+        async with self._reloading:
+            running = [live.config for live in self.sensors.values()]
+            configs, problems = await asyncio.to_thread(reread, self._paths, running)
+            await asyncio.to_thread(compile_estimators, [c for c in configs if c not in running])
+            if self._is_closing:
+                raise UnavailableError("The service is stopping.")
+            done, wanted = Reloaded(problems=problems), {config.name: config for config in configs}
+            for name in [name for name in self.sensors if name not in wanted]:
+                await self._stop(self.sensors.pop(name))
+                done.removed.append(name)
+            await asyncio.gather(
+                *(self._change(c, done) for c in configs if c.name in self.sensors)
+            )
+            for config in configs:
+                if config.name not in self.sensors and not self._is_closing:
+                    self.sensors[config.name] = self._live(config)
+                    self._start(self.sensors[config.name])
+                    done.added.append(config.name)
+            self.file_problems = done.problems
+            done.log()
+            return done
+
+    def _live(self, config: SensorConfig) -> LiveSensor:
+        return LiveSensor(config, self._database, self.writer, self._threads, self._retention)
+
+    def _start(self, live: LiveSensor) -> None:
+        self._loading[live] = asyncio.create_task(live.load())
+        self._link(live)
+
+    async def _stop(self, live: LiveSensor) -> None:
+        live.close()
+        await self._unlink(live)
+        await self._loading.pop(live)
+        await live.until_idle()
+
+    async def _change(self, config: SensorConfig, done: Reloaded) -> None:
+        live = self.sensors[config.name]
+        if config is live.config:
+            return
+        if not live.is_loaded:  # it has no estimate to keep up meanwhile
+            await self._stop(live)
+            if not self._is_closing:
+                self.sensors[config.name] = self._live(config)
+                self._start(self.sensors[config.name])
+        else:
+            try:
+                await live.reload(config, partial(self._relink, live, config))
+            except (StoreError, UnavailableError) as error:
+                done.problems[config.path] = f"{config.path}: could not be taken up: {error}"
+                return
+        done.changed.append(config.name)
+
+    async def _relink(
+        self, live: LiveSensor, config: SensorConfig, adopt: Callable[[], None]
+    ) -> None:
+        """Sign off from the old tags before the sensor changes, if they do."""
+        if self._linked.get(live) != (config.opcua and (config.opcua, config.sample_time)):
+            await self._unlink(live, keep=config.opcua.session if config.opcua else None)
+        adopt()
+        self._link(live)
+
+    def _link(self, live: LiveSensor) -> None:
+        opcua = live.config.opcua
+        if opcua is not None and live not in self._linked and not self._is_closing:
+            if opcua.session not in self._links:
+                self._links[opcua.session] = PlantLink(opcua.session, shadow=self.shadow)
+            self._links[opcua.session].add(live)
+            self._linked[live] = opcua, live.config.sample_time
+
+    async def _unlink(self, live: LiveSensor, keep: SessionConfig | None = None) -> None:
+        """A session that this leaves unused is closed, unless it is the one to `keep`."""
+        if (link := self.link_of(live)) is None or self._is_closing:
+            return
+        session = self._linked.pop(live)[0].session
+        await link.remove([live])
+        is_unused = not (link.sensors or session == keep or self._is_closing)
+        if is_unused and session in self._links:
+            await self._links.pop(session).close()
 
     def find(self, name: str) -> LiveSensor:
         if name not in self.sensors:

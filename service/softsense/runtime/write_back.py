@@ -1,17 +1,20 @@
 """Writing estimates, quality and heartbeats to the plant."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 from softsense.config.tags import Tag
+from softsense.estimation.arrays import Vector
 from softsense.opcua.connection import Connection, UnreachableError
 from softsense.opcua.session import Setting
 from softsense.runtime.feed import Publication
 from softsense.runtime.live import LiveSensor
-from softsense.sensor.quality import Quality
+from softsense.sensor.quality import Quality, quality_of
 
+_SIGN_OFF_SECONDS = 2
 _CODES = {Quality.GOOD: 192, Quality.UNCERTAIN: 64, Quality.BAD: 0}
 
 
@@ -22,6 +25,7 @@ class _Target:
     live: LiveSensor
     quality_tag: Tag | None
     heartbeat_tag: Tag | None
+    listener: Callable[[], None] = lambda: None
     shown: Quality = Quality.GOOD  # on a new session, assume the most dangerous
     beat_sample: int | None = None
     beats: int = 0
@@ -31,22 +35,38 @@ _Item = tuple[_Target, str | None, Setting]  # with the signal's name
 
 
 class WriteBack:
-    """For all the sensors of one endpoint. A slow server gets the newest estimate, not a queue."""
+    """For all the sensors of one endpoint. A slow server gets the newest estimate, not a queue.
 
-    def __init__(self, connection: Connection, sensors: Sequence[LiveSensor]) -> None:
-        self._connection = connection
-        self._targets = []
+    In `shadow`, it does everything but write.
+    """
+
+    def __init__(self, connection: Connection, *, shadow: bool) -> None:
+        self._connection, self._shadow = connection, shadow
+        self._targets: dict[LiveSensor, _Target] = {}
         self._due: dict[_Target, None] = {}
-        self._wake = asyncio.Event()
-        for live in sensors:
-            assert live.config.opcua is not None
-            target = _Target(live, live.config.opcua.quality_tag, live.config.opcua.heartbeat_tag)
-            self._targets.append(target)
-            live.feed.listeners.append(lambda _, target=target: self._mark(target))  # type: ignore[misc]
+        self._wake, self._writing = asyncio.Event(), asyncio.Lock()
+
+    def add(self, live: LiveSensor) -> None:
+        assert live.config.opcua is not None
+        target = _Target(live, live.config.opcua.quality_tag, live.config.opcua.heartbeat_tag)
+        target.listener = partial(self._mark, target)
+        live.feed.listeners.append(target.listener)
+        self._targets[live] = target
+        self._mark(target)
+
+    async def remove(self, sensors: Sequence[LiveSensor]) -> None:
+        """Tell the plant that their values will no longer be kept up."""
+        targets = [self._targets.pop(live) for live in sensors]
+        for target in targets:
+            target.live.feed.listeners.remove(target.listener)
+            self._due.pop(target, None)
+        with suppress(UnreachableError, TimeoutError):
+            async with asyncio.timeout(_SIGN_OFF_SECONDS), self._writing:
+                await self._send([item for t in targets for item in _quality(t, Quality.BAD)])
 
     def start_over(self) -> None:
         """After a new connect, when nothing is known of what the tags hold."""
-        for target in self._targets:
+        for target in self._targets.values():
             target.shown = Quality.GOOD
             self._mark(target)
 
@@ -54,41 +74,57 @@ class WriteBack:
         while True:
             await self._wake.wait()
             self._wake.clear()
-            due, self._due = self._due, {}
-            with suppress(UnreachableError):
-                await self._write({target: target.live.feed.latest for target in due})
-
-    async def sign_off(self) -> None:
-        """Tell the plant that the values will no longer be kept up."""
-        with suppress(UnreachableError):
-            await self._write(dict.fromkeys(self._targets))
+            async with self._writing:
+                due, self._due = list(self._due), {}
+                with suppress(UnreachableError):
+                    await self._learn_starts(due)
+                    await self._write([t for t in due if t.live in self._targets])
 
     def _mark(self, target: _Target) -> None:
         self._due[target] = None
         self._wake.set()
 
-    async def _write(self, latest: dict[_Target, Publication | None]) -> None:
+    async def _learn_starts(self, targets: list[_Target]) -> None:
+        """A step is limited from what the tag holds, which after a start only the plant knows."""
+        unknown = [(t.live.feed.guard, tag) for t in targets for tag in t.live.feed.guard.unknown()]
+        readings = await self._connection.read([tag for _, tag in unknown]) if unknown else []
+        for (guard, tag), reading in zip(unknown, readings, strict=True):
+            guard.found(tag, reading.value)
+
+    async def _write(self, targets: list[_Target]) -> None:
         """In this order, the quality tag is never better than the values beside it."""
+        latest = {t: t.live.feed.latest for t in targets}
         quality = {target: p.quality if p else Quality.BAD for target, p in latest.items()}
+        values: list[_Item] = []
+        for target, publication in latest.items():
+            if publication and quality[target] is not Quality.BAD:
+                numbers, doubts = target.live.feed.guard.limit(publication.estimate)
+                quality[target] = max(quality[target], quality_of(doubts))
+                values += _values(target, numbers, publication.estimate.stds)
         await self._send(
             [item for t in latest if quality[t] > t.shown for item in _quality(t, quality[t])]
         )
-        usable = {t: p for t, p in latest.items() if p and quality[t] is not Quality.BAD}
-        for target in await self._send([item for t, p in usable.items() for item in _values(t, p)]):
-            quality[target] = Quality.BAD  # a refused write has left an old value there
+        refused = await self._send(values)
+        for target, _, setting in values:
+            if setting.tag in refused:
+                quality[target] = Quality.BAD  # an old value is left there
+            elif publication := latest[target]:
+                target.live.feed.guard.wrote(setting.tag, setting.value, publication.estimate.time)
         await self._send(
             [item for t, p in latest.items() for item in (*_quality(t, quality[t]), *_beat(t, p))]
         )
         for target in latest:
             target.shown = quality[target]
 
-    async def _send(self, items: list[_Item]) -> set[_Target]:
-        """Returns the sensors that had a write refused."""
+    async def _send(self, items: list[_Item]) -> Collection[Tag]:
+        """Returns the tags whose writes were refused."""
+        if self._shadow:
+            return ()
         refused = await self._connection.write([setting for _, _, setting in items])
         for target, signal, setting in items:
             problem = refused.get(setting.tag)
             target.live.note_tag("write_refused", setting.tag.text, signal, problem)
-        return {target for target, _, setting in items if setting.tag in refused}
+        return refused
 
 
 def _quality(target: _Target, quality: Quality) -> Iterator[_Item]:
@@ -96,10 +132,9 @@ def _quality(target: _Target, quality: Quality) -> Iterator[_Item]:
         yield target, None, Setting(target.quality_tag, _CODES[quality])
 
 
-def _values(target: _Target, publication: Publication) -> Iterator[_Item]:
-    estimate = publication.estimate
+def _values(target: _Target, values: Vector, stds: Vector) -> Iterator[_Item]:
     for at, signal in enumerate(target.live.config.estimated):
-        for tag, numbers in ((signal.write, estimate.values), (signal.write_std, estimate.stds)):
+        for tag, numbers in ((signal.write, values), (signal.write_std, stds)):
             if tag:
                 yield target, signal.name, Setting(tag, float(numbers[at]))
 

@@ -94,6 +94,17 @@ class SoftSensor:
         polled = self.config.opcua is not None
         return self._grid or Grid.starting(first_time, self.config.sample_time, polled=polled)
 
+    def described_by(self, config: SensorConfig) -> "SoftSensor":
+        """The same sensor, under a file that differs in nothing that it has computed with."""
+        sensor = copy(self)
+        sensor.config, sensor._screen = config, Screen(config)
+        return sensor
+
+    @property
+    def results(self) -> Sequence[LabResult]:
+        """Those that count, back to at least the settled mark."""
+        return self._results.results
+
     def with_samples(self, times: Integers, readings: Matrix) -> tuple["SoftSensor", Rows]:
         """Take samples for rising grid points after the latest. NaN marks a missing reading."""
         sensor = copy(self)

@@ -23,6 +23,8 @@ QUALITY_OF_REASON = {
     "input_held": Quality.UNCERTAIN,
     "settling": Quality.UNCERTAIN,
     "plant_unreachable": Quality.UNCERTAIN,
+    "write_limited": Quality.UNCERTAIN,
+    "stopped": Quality.BAD,
     "input_expired": Quality.BAD,
     "input_never_read": Quality.BAD,
     "stale": Quality.BAD,

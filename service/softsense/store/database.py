@@ -10,10 +10,12 @@ from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, s
 from sqlalchemy.exc import DBAPIError, OperationalError, SQLAlchemyError
 
 from softsense.config.errors import InputError
+from softsense.store.files import check_whole, is_damage
 from softsense.store.schema import FORMAT_VERSION, journal_format, metadata
 
 _BUSY_SECONDS = 2  # how long to wait for another program's lock
 _READERS = 12
+_KEPT_LOG_BYTES = 8 << 20  # what is left of the write-ahead log after a large transaction
 
 
 class StoreError(Exception):
@@ -25,13 +27,19 @@ class StoreError(Exception):
         return isinstance(self.__cause__, OperationalError)
 
 
+class DamagedError(StoreError):
+    """The file is not what was written to it."""
+
+
 class Database:
     """An SQLite file, which this process owns until `close`."""
 
     def __init__(self, location: str) -> None:
-        self.path = _path_of(location)
+        self.path = path_of(location)
+        self._damage: str | None = None
         with ExitStack() as undo:
             undo.callback(_lock(self.path).release)
+            check_whole(self.path, thoroughly=False)
             self._writer, self._reader = _engine(self.path, 1), _engine(self.path, _READERS)
             undo.callback(self._writer.dispose)
             undo.callback(self._reader.dispose)
@@ -49,15 +57,29 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        with _as_store_error(), self._reader.connect() as connection:
+        with self._watching(), self._reader.connect() as connection:
             yield connection
 
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
         """All or nothing, and on disk when the block ends."""
-        with _as_store_error(), self._writer.begin() as connection:
+        if self._damage is not None:
+            raise DamagedError(self._damage)
+        with self._watching(), self._writer.begin() as connection:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        """Once damage has shown, nothing more is written, since that could spread it."""
+        try:
+            yield
+        except (SQLAlchemyError, sqlite3.Error) as error:
+            cause = error.orig if isinstance(error, DBAPIError) else error
+            if is_damage(cause):
+                self._damage = f"{self.path.name} is damaged ({cause}); restore a backup"
+                raise DamagedError(self._damage) from error
+            raise StoreError(str(cause)) from error
 
     def _prepare(self) -> None:
         """Look before changing anything: the file may be somebody else's."""
@@ -78,7 +100,7 @@ class Database:
                 connection.execute(journal_format.insert().values(version=FORMAT_VERSION, probes=0))
 
 
-def _path_of(location: str) -> Path:
+def path_of(location: str) -> Path:
     name = location.removeprefix("sqlite:///")
     if "://" in name or name in ("", ":memory:"):  # not quoted, since it may hold a password
         raise InputError("--store must name an SQLite file, as a path or as sqlite:///PATH.")
@@ -121,13 +143,6 @@ def _engine(path: Path, connections: int) -> Engine:
     @event.listens_for(engine, "connect")
     def sync_each_commit(connection: sqlite3.Connection, _: object) -> None:
         connection.execute("PRAGMA synchronous = FULL")
+        connection.execute(f"PRAGMA journal_size_limit = {_KEPT_LOG_BYTES}")
 
     return engine
-
-
-@contextmanager
-def _as_store_error() -> Iterator[None]:
-    try:
-        yield
-    except (SQLAlchemyError, sqlite3.Error) as error:
-        raise StoreError(str(error.orig if isinstance(error, DBAPIError) else error)) from error

@@ -1,17 +1,20 @@
 """One sensor's part of the journal: its identity, its sequence numbers and its checkpoints."""
 
+import logging
 from zipfile import BadZipFile
 
-from sqlalchemy import select
+from sqlalchemy import ColumnElement, select
 
 from softsense.config.schema import SensorConfig
 from softsense.sensor.window import Mark
 from softsense.store.database import Database
 from softsense.store.lab_log import LabLog
-from softsense.store.packing import Layout, pack_mark, unpack_mark
-from softsense.store.sample_log import SampleLog
-from softsense.store.schema import checkpoints, layouts, sensors
+from softsense.store.packing import Layout, Saved, pack_mark, unpack_saved
+from softsense.store.sample_log import Extent, SampleLog
+from softsense.store.schema import checkpoints, layouts, samples, sensors
 from softsense.store.writer import Write
+
+log = logging.getLogger(__name__)
 
 # Sequence numbers are reserved ahead, so that publishing one never has to wait for the disk.
 # A restart goes on from the end of the reserve, and so repeats none.
@@ -46,9 +49,7 @@ class Journal:
                 new = layouts.insert().values(sensor=self._sensor, definition=present.to_json())
                 layout = connection.execute(new.returning(layouts.c.id)).scalar_one()
 
-            self._mine = checkpoints.c.sensor == self._sensor
-            outdated = checkpoints.c.checkpoint_id != config.checkpoint_id
-            connection.execute(checkpoints.delete().where(self._mine, outdated))
+        self._mine = checkpoints.c.sensor == self._sensor
         self.samples = SampleLog(database, self._sensor, known | {layout: present}, layout)
         self.lab = LabLog(database, self._sensor)
 
@@ -56,14 +57,51 @@ class Journal:
         mine = sensors.c.id == self._sensor
         return Write(sensors.update().where(mine).values(sequence_limit=after + SEQUENCE_RESERVE))
 
-    def checkpoint(self, at_or_before: int) -> tuple[Mark, int] | None:
-        """The newest checkpoint up to a time, with its own time. One that is damaged is None."""
-        query = select(checkpoints).where(self._mine, checkpoints.c.time <= at_or_before)
+    def checkpoint(self, at_or_before: int) -> Saved | None:
+        """The newest of this sensor file's checkpoints up to a time. A damaged one is None."""
+        is_current = checkpoints.c.checkpoint_id == self._config.checkpoint_id
+        return self._newest(is_current & (checkpoints.c.time <= at_or_before))
+
+    def anchor(self, extent: Extent) -> Saved | None:
+        """The checkpoint that stands for the history which retention has removed, if any has."""
+        return self._newest(checkpoints.c.time <= extent.first)
+
+    def drop_outdated(self, extent: Extent) -> Write:
+        outdated = checkpoints.c.checkpoint_id != self._config.checkpoint_id
+        later = checkpoints.c.time > extent.first
+        return Write(checkpoints.delete().where(self._mine, outdated, later))
+
+    def trimming(self, before: int) -> list[Write]:
+        """Remove the oldest stretch of history, up to a checkpoint that is not later than `before`.
+
+        Returns no writes if there is no such stretch.
+        """
+        if (extent := self.samples.extent()) is None:
+            return []
+        query = select(checkpoints.c.time).where(
+            self._mine, checkpoints.c.time > extent.first, checkpoints.c.time <= before
+        )
         with self._database.read() as connection:
-            row = connection.execute(query.order_by(checkpoints.c.time.desc()).limit(1)).first()
+            time = connection.scalar(query.order_by(checkpoints.c.time).limit(1))
+        if time is None or (saved := self.checkpoint(time)) is None or saved.time != time:
+            return []
+        return [
+            Write(samples.delete().where(samples.c.sensor == self._sensor, samples.c.time < time)),
+            Write(checkpoints.delete().where(self._mine, checkpoints.c.time < time)),
+            *self.lab.forgetting(time - self._config.sample_time),
+        ]
+
+    def _newest(self, chosen: ColumnElement[bool]) -> Saved | None:
+        query = select(checkpoints).where(self._mine, chosen).order_by(checkpoints.c.time.desc())
+        with self._database.read() as connection:
+            row = connection.execute(query.limit(1)).first()
+        if row is None:
+            return None
+        is_current = row.checkpoint_id == self._config.checkpoint_id
         try:
-            return (unpack_mark(row.sample, row.arrays), row.time) if row else None
-        except (BadZipFile, ValueError, EOFError):
+            return unpack_saved(row.sample, row.time, row.arrays, is_current=is_current)
+        except (BadZipFile, ValueError, EOFError, KeyError):
+            log.warning("%s: a damaged checkpoint is passed over.", self._config.name)
             return None
 
     def keep_checkpoint(self, mark: Mark, time: int) -> list[Write]:

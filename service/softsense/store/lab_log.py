@@ -74,6 +74,15 @@ class LabLog:
             writes.append(Write(checkpoints.delete().where(stale)))
         return writes
 
+    def forgetting(self, before: int) -> list[Write]:
+        """Remove the results that were drawn before a time, with their changes."""
+        old = (lab_results.c.sensor == self._sensor) & (lab_results.c.sampled_at < before)
+        theirs = lab_changes.c.id.in_(select(lab_results.c.id).where(old))
+        return [
+            Write(lab_changes.delete().where(lab_changes.c.sensor == self._sensor, theirs)),
+            Write(lab_results.delete().where(old)),
+        ]
+
     def _records(self, query: Select[Any]) -> list[LabRecord]:
         with self._database.read() as connection:
             rows = connection.execute(query).all()

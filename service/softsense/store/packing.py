@@ -63,6 +63,8 @@ def pack_mark(mark: Mark, config: SensorConfig) -> bytes:
         "held": mark.held.value,
         "read_at": mark.held.read_at,
         "recovered_at": mark.held.recovered_at,
+        "sample_time": np.array(config.sample_time),
+        "basis": np.array(config.basis_id),
         "first": np.array(mark.first),
         "failed_at": np.array(mark.failed_at),
     } | {_MEMORY + name: array for name, array in mark.checkpoint.memory.items()}
@@ -71,7 +73,28 @@ def pack_mark(mark: Mark, config: SensorConfig) -> bytes:
     return buffer.getvalue()
 
 
-def unpack_mark(sample: int, packed: bytes) -> Mark:
+@dataclass(frozen=True)
+class Saved:
+    """A mark, with what it meant to the sensor file of its day."""
+
+    mark: Mark
+    time: int
+    is_current: bool  # today's file would have made the same
+    states: list[str]
+    inputs: list[str]
+    sample_time: int | None  # an early checkpoint has neither of these
+    basis: str
+
+
+def unpack_saved(sample: int, time: int, packed: bytes, *, is_current: bool) -> Saved:
+    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
+        names = arrays["states"].tolist(), arrays["inputs"].tolist()
+        step = int(arrays["sample_time"]) if "sample_time" in arrays else None
+        basis = str(arrays.get("basis", ""))
+    return Saved(_unpack_mark(sample, packed), time, is_current, names[0], names[1], step, basis)
+
+
+def _unpack_mark(sample: int, packed: bytes) -> Mark:
     with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
         memory = {k.removeprefix(_MEMORY): arrays[k] for k in arrays if k.startswith(_MEMORY)}
         return Mark(

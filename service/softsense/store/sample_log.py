@@ -33,6 +33,7 @@ class Extent:
     first: int
     last: int
     last_arrived_at: int
+    first_sample_time: int
 
 
 class SampleLog:
@@ -57,11 +58,18 @@ class SampleLog:
         )
 
     def extent(self) -> Extent | None:
-        query = select(samples.c.time, samples.c.arrived_at).where(self._mine).limit(1)
+        query = (
+            select(samples.c.time, samples.c.arrived_at, samples.c.layout)
+            .where(self._mine)
+            .limit(1)
+        )
         with self._database.read() as connection:
             first = connection.execute(query.order_by(samples.c.time)).first()
             last = connection.execute(query.order_by(samples.c.time.desc())).first()
-        return Extent(first.time, last.time, last.arrived_at) if first and last else None
+        if not (first and last):
+            return None
+        step = self._layouts[first.layout].sample_time
+        return Extent(first.time, last.time, last.arrived_at, step)
 
     def last_without(self, names: Sequence[str]) -> int | None:
         """The time of the last sample that was taken when one of these signals did not exist."""

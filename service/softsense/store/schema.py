@@ -86,7 +86,8 @@ lab_changes = Table(
     Index("lab_changes_by_result", "sensor", "id"),
 )
 
-# Shortcuts for a restart. Each can be worked out again from the samples and the lab results.
+# Shortcuts for a restart, which can be worked out again from the samples and the lab results. But
+# one that is not later than a sensor's first sample stands for the history that retention removed.
 checkpoints = Table(
     "checkpoints",
     metadata,

@@ -11,10 +11,13 @@ from typing import Any
 
 from sqlalchemy import Executable
 
+from softsense.config.events import about
 from softsense.store.database import Database, StoreError
 from softsense.store.schema import journal_format
 
 log = logging.getLogger(__name__)
+
+_LIMIT_WAITING = 50_000  # jobs
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,11 @@ class Writer:
         """Queue writes, all or nothing. The future ends when they are durable, or fails."""
         future: Future[None] = Future()
         future.set_running_or_notify_cancel()  # a caller that gives up cannot cancel the write
-        self._jobs.put((writes, future))
+        if self._jobs.qsize() < _LIMIT_WAITING:
+            self._jobs.put((writes, future))
+        else:
+            self.problem = "the disk does not keep up"
+            future.set_exception(StoreError(self.problem))
         return future
 
     def close(self) -> None:
@@ -74,13 +81,13 @@ class Writer:
                     self._commit([job])
                 return
             if self.problem != str(error):
-                log.error("The journal cannot be written: %s", error)
+                log.error("The journal cannot be written: %s.", error, extra=about("store_failed"))
             self.problem = str(error)
             for _, future in jobs:
-                future.set_exception(StoreError(self.problem))
+                future.set_exception(StoreError(str(error)))
             return
         if self.problem is not None:
-            log.info("The journal can be written again.")
+            log.info("The journal can be written again.", extra=about("store_recovered"))
         self.problem = None
         for _, future in jobs:
             future.set_result(None)

@@ -1,0 +1,129 @@
+"""The arguments of the commands that set the service up and keep it running."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from softsense.cli.options import AsJson, Configs, Port, duration, user_faults
+from softsense.config.errors import InputError
+
+_Store = Annotated[str, typer.Option(metavar="FILE_OR_URL", help="The journal.")]
+
+
+def run(
+    configs: Configs,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Port = 8000,
+    store: _Store = "softsense.db",
+    shadow: Annotated[
+        bool, typer.Option("--shadow", help="Compute and serve, but write no tag.")
+    ] = False,
+    retention: Annotated[
+        int | None,
+        typer.Option(
+            parser=duration, metavar="DURATION", help="How much history to keep. Default: all."
+        ),
+    ] = None,
+    no_auth: Annotated[
+        bool, typer.Option("--no-auth", help="Listen beyond loopback with no tokens, open to all.")
+    ] = False,
+    allow_host: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A proxy's name for an open service.")
+    ] = None,
+    tls_certificate: Annotated[
+        Path | None, typer.Option(metavar="PEM", help="Serve HTTPS.")
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(metavar="PEM", help="Its private key.")] = None,
+    log_format: Annotated[Literal["text", "json"], typer.Option(help="Of the log.")] = "text",
+) -> None:
+    """Run sensors as a service, until Ctrl-C. SIGHUP reloads their files."""
+    from softsense.api.server import Tls
+    from softsense.cli.run import Settings, run_service
+
+    if tls_key and not tls_certificate:
+        raise typer.BadParameter("--tls-key goes with --tls-certificate.")
+    settings = Settings(
+        host=host,
+        port=port,
+        store=store,
+        no_auth=no_auth,
+        allowed_hosts=allow_host or [],
+        tls=Tls(tls_certificate, tls_key) if tls_certificate else None,
+        shadow=shadow,
+        retention=retention,
+        log_format=log_format,
+    )
+    with user_faults():
+        run_service(configs, settings)
+
+
+def browse(
+    server: Annotated[
+        str,
+        typer.Argument(
+            metavar="ENDPOINT_OR_CONFIG", help="opc.tcp://...; or a sensor file, for its security."
+        ),
+    ],
+    find: Annotated[
+        str, typer.Option(metavar="TEXT", help="Only tags with this in their path or id.")
+    ] = "",
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="NODE", help="Only below this node.")
+    ] = None,
+    depth: Annotated[int, typer.Option(min=1, help="How many levels to go down.")] = 20,
+    limit: Annotated[int, typer.Option(min=1, help="The most tags to show.")] = 1000,
+    as_json: AsJson = False,
+) -> None:
+    """List a server's tags, spelt as a sensor file wants them."""
+    from softsense.cli.tags import browse_server
+
+    with user_faults(as_json):
+        browse_server(server, find, start, depth, limit, as_json=as_json)
+
+
+def certificate(
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the two files go.")] = Path(),
+    uri: Annotated[
+        str | None, typer.Option(help="The application URI. Default: urn:HOST:softsense.")
+    ] = None,
+    days: Annotated[int, typer.Option(min=1, max=36500, help="How long it is valid.")] = 3650,
+) -> None:
+    """Make the certificate and key with which the service proves itself to OPC UA servers."""
+    from softsense.opcua.identity import host_name, make_identity
+    from softsense.opcua.security import thumbprint
+
+    uri = uri or f"urn:{host_name()}:softsense"
+    if not (uri.isascii() and uri.isprintable() and ":" in uri and " " not in uri):
+        raise typer.BadParameter("--uri must be a URI in ASCII, such as urn:plant:softsense.")
+    paths, contents = (out / "softsense.der", out / "softsense.key"), make_identity(uri, days)
+    with user_faults():
+        try:
+            for path in (path for path in paths if path.exists()):
+                raise InputError(f"{path}: exists, and a server may trust it. Name another --out.")
+            out.mkdir(parents=True, exist_ok=True)
+            for path, content, mode in zip(paths, contents, (0o644, 0o600), strict=True):
+                with open(path, "xb", opener=partial(os.open, mode=mode)) as file:
+                    file.write(content)
+        except OSError as error:
+            raise InputError(f"{out}: cannot be written: {error.strerror}. Name another.") from None
+    print(f"Made {paths[0]} for {uri}, with the thumbprint {thumbprint(contents[0])}.")
+    print(f"Have the server trust it. Keep {paths[1]} secret. In the sensor file, under opcua:\n")
+    print("  security_policy: Basic256Sha256")
+    print(f"  certificate: {paths[0].absolute()}\n  private_key: {paths[1].absolute()}")
+    print("  remote_certificate: THE_SERVERS_CERTIFICATE.der")
+
+
+def backup(
+    out: Annotated[Path, typer.Argument(metavar="FILE", help="A new file for the copy.")],
+    store: _Store = "softsense.db",
+) -> None:
+    """Copy the journal, even while the service runs, and check the copy."""
+    from softsense.store.database import path_of
+    from softsense.store.files import back_up
+
+    with user_faults():
+        back_up(path_of(store), out)
+    print(f"Wrote {out}, and found it whole. To restore it, run with it as --store.")

@@ -1,0 +1,165 @@
+"""`softsense check --connect` and `softsense browse`: a server's tags, with nothing written."""
+
+import asyncio
+import json
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import aclosing
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from softsense.cli.process import warn
+from softsense.config.errors import InputError, counted
+from softsense.config.loader import load_sensor
+from softsense.config.schema import SensorConfig, Signal
+from softsense.config.session import SessionConfig
+from softsense.config.tags import Tag, parse_endpoint, parse_tag
+from softsense.opcua.connection import describe_failure, open_session
+from softsense.opcua.security import expiring
+from softsense.opcua.survey import Description, describe, walk
+
+_HOLD_NUMBERS = (
+    "Boolean", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64", "Float",
+    "Double", "String",
+)  # fmt: skip
+
+
+def survey_tags(configs: Sequence[SensorConfig]) -> list[dict[str, Any] | None]:
+    """For each sensor that polls: its connection's problem, its tags, and whether all is well."""
+
+    async def look(session: SessionConfig) -> dict[Tag, Description] | str:
+        sensors = (config for config in configs if config.opcua and config.opcua.session == session)
+        tags = list(dict.fromkeys(tag for config in sensors for _, tag, _ in _uses(config)))
+        try:
+            async with open_session(session) as opened:
+                return dict(zip(tags, await describe(opened, tags), strict=True))
+        except Exception as error:
+            return describe_failure(error)
+
+    async def look_at_all() -> list[dict[Tag, Description] | str]:
+        return await asyncio.gather(*map(look, sessions))
+
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    sessions = list(dict.fromkeys(config.opcua.session for config in configs if config.opcua))
+    seen = dict(zip(sessions, asyncio.run(look_at_all()), strict=True))
+    return [
+        _verdicts(c, c.opcua.session, seen[c.opcua.session]) if c.opcua else None for c in configs
+    ]
+
+
+def tag_report(found: dict[str, Any] | None) -> Iterator[str]:
+    if found is None:
+        yield "  It has no opcua section, so there are no tags to check."
+        return
+    if found["problem"]:
+        yield _printable(f"  {found['endpoint']} cannot be reached: {found['problem']}.")
+    else:
+        yield from _table(
+            found["tags"], ("signal", "use", "tag", "type", "value", "status", "writable")
+        )
+        faults = [tag for tag in found["tags"] if tag["problem"]]
+        yield from (_printable(f"  problem: {tag['tag']}: {tag['problem']}.") for tag in faults)
+        count = counted(len(found["tags"]), "tag")
+        yield f"  {count}, {len(faults)} with a problem. Nothing was written."
+    yield from (f"  warning: {warning}" for warning in found["warnings"])
+
+
+def browse_server(
+    server: str, find: str, start: str | None, depth: int, limit: int, *, as_json: bool
+) -> None:
+    """`server` is an endpoint, or a sensor file whose session is used."""
+    if "://" in server:
+        session = SessionConfig(endpoint=parse_endpoint(server))
+    elif (opcua := load_sensor(Path(server)).opcua) is not None:
+        session = opcua.session
+    else:
+        raise InputError(f"{server}: has no opcua section. Add one, or give an opc.tcp:// address.")
+    root, paths = None if start is None else parse_tag(start), dict[Tag, str]()
+
+    async def look() -> list[Description]:
+        async with open_session(session) as opened, aclosing(walk(opened, root, depth)) as found:
+            async for path, tag in found:
+                if find.casefold() in f"{path} {tag.identifier!s}".casefold():
+                    paths[tag] = path
+                if len(paths) > limit:
+                    break
+            return await describe(opened, list(paths)[:limit])
+
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL)
+    try:
+        described = asyncio.run(look())
+    except Exception as error:
+        cause = _printable(describe_failure(error))
+        raise InputError(f"{session.endpoint} cannot be browsed: {cause}.") from None
+    rows = [asdict(d) | {"path": path} for d, path in zip(described, paths.values(), strict=False)]
+    if len(paths) > limit:
+        warn(
+            [f"Only the first {limit:,} are shown. Narrow with --find or --from, or raise --limit."]
+        )
+    if as_json:
+        print(json.dumps({"tags": rows, "complete": len(paths) <= limit}))
+    elif rows:
+        print("\n".join(_table(rows, ("tag", "type", "value", "status", "writable", "path"))))
+    else:
+        print("No tag was found. Try a shorter --find, or a greater --depth.")
+
+
+def _uses(config: SensorConfig) -> Iterator[tuple[str, Tag, Signal | None]]:
+    assert config.opcua is not None
+    uses = [("read", signal.tag, signal) for signal in config.sampled]
+    uses += [(key, getattr(s, key), s) for s in config.estimated for key in ("write", "write_std")]
+    yield from ((use, tag, signal) for use, tag, signal in uses if tag)
+    own = {"quality": config.opcua.quality_tag, "heartbeat": config.opcua.heartbeat_tag}
+    yield from ((use, tag, None) for use, tag in own.items() if tag)
+
+
+def _verdicts(
+    config: SensorConfig, session: SessionConfig, seen: dict[Tag, Description] | str
+) -> dict[str, Any]:
+    tags = [
+        {"signal": signal and signal.name, "use": use}
+        | asdict(seen[tag])
+        | {"problem": _problem(config, use, signal, seen[tag])}
+        for use, tag, signal in _uses(config)
+        if not isinstance(seen, str)
+    ]
+    problem = seen if isinstance(seen, str) else None
+    is_ok = problem is None and not any(tag["problem"] for tag in tags)
+    summary = {"endpoint": session.endpoint, "ok": is_ok, "problem": problem}
+    return summary | {"tags": tags, "warnings": expiring(session)}
+
+
+def _problem(
+    config: SensorConfig, use: str, signal: Signal | None, found: Description
+) -> str | None:
+    if use == "read":
+        assert signal is not None
+        if found.value is None or (
+            found.problem and not (config.opcua and config.opcua.accept_uncertain)
+        ):
+            return found.problem
+        low, high = signal.range
+        return None if low <= found.value <= high else f"it is outside the range of {signal.name}"
+    if found.type is None or "array" in (found.problem or ""):
+        return found.problem
+    if found.type not in _HOLD_NUMBERS or (use == "quality" and found.type in _HOLD_NUMBERS[:2]):
+        return f"its type, {found.type}, cannot hold what is written"
+    return None if found.writable else "this user may not write it"
+
+
+def _table(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> Iterator[str]:
+    def cell(value: object) -> str:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return "-" if value is None else f"{value:.7g}" if isinstance(value, float) else str(value)
+
+    lines = [list(keys), *([_printable(cell(row[key])) for key in keys] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        yield "  " + "  ".join(map(str.ljust, line, widths)).rstrip()
+
+
+def _printable(text: str) -> str:
+    """A server's text must not steer the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in text)

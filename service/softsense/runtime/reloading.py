@@ -1,0 +1,74 @@
+"""Reading the sensor files again, while their sensors run."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from softsense.config.document import read_source
+from softsense.config.errors import InputError, listed
+from softsense.config.events import about
+from softsense.config.loader import load_text, sensor_files
+from softsense.config.plant import ClashError, check_together
+from softsense.config.schema import SensorConfig, digest
+from softsense.offline.diagnosis import warnings_of
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Reloaded:
+    problems: dict[Path, str]
+    added: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)
+    removed: list[str] = field(default_factory=list)
+
+    def log(self) -> None:
+        for path, problem in self.problems.items():
+            log.error("Not reloaded: %s", problem, extra=about("reload_failed", str(path)))
+        parts = {"added": self.added, "changed": self.changed, "removed": self.removed}
+        summary = "; ".join(f"{what} {listed(names)}" for what, names in parts.items() if names)
+        log.info("Reloaded: %s.", summary or "no sensor changed", extra=about("reloaded"))
+
+
+def reread(
+    paths: Sequence[Path], running: Sequence[SensorConfig]
+) -> tuple[list[SensorConfig], dict[Path, str]]:
+    """The sensors that should run, with the very same object for each that stays as it is."""
+    old, problems = {config.path: config for config in running}, dict[Path, str]()
+    try:
+        files = sensor_files(paths) if paths else list(old)
+    except InputError as error:  # such as a share that is not mounted, which must stop nothing
+        return list(running), dict.fromkeys(old, str(error))
+    configs: dict[Path, SensorConfig] = {}
+    for file in files:
+        try:
+            configs[file] = _reread(file, old.get(file))
+        except InputError as error:
+            problems[file] = str(error)
+            configs |= {file: old[file]} if file in old else {}
+    while True:
+        try:
+            check_together(list(configs.values()))
+        except ClashError as error:
+            file = next(c.path for c in reversed(error.sensors) if c is not old.get(c.path))
+            problems[file] = str(error)
+            del configs[file]
+            configs |= {file: old[file]} if file in old else {}
+        else:
+            break
+    for config in (config for config in configs.values() if config is not old.get(config.path)):
+        for warning in warnings_of(config):
+            log.warning("%s", warning)
+    return list(configs.values()), problems
+
+
+def _reread(file: Path, old: SensorConfig | None) -> SensorConfig:
+    text = read_source(file)
+    if old is None or old.text_id != digest(text):
+        return load_text(file, text)
+    session = old.opcua.session if old.opcua else None
+    if not (session and (session.certificate or session.password)):
+        return old
+    new = load_text(file, text)  # for the files that it names
+    return old if new.opcua == old.opcua else new
