@@ -44,7 +44,7 @@ def test_every_route_but_the_probes_needs_its_token_and_changes_keep_its_name(
     assert api.lab(0, 1).json()["changes"][0]["by"] == "dcs"
 
 
-@pytest.mark.parametrize("text", ["s3cret", "lab:s3cret two", ":s3cret", ","])
+@pytest.mark.parametrize("text", ["s3cret", "lab:s3cret two", ":s3cret"])
 def test_malformed_tokens_are_refused_and_not_quoted(monkeypatch, text):
     for variable in ("SOFTSENSE_WRITE_TOKENS", "SOFTSENSE_READ_TOKENS_FILE"):
         with monkeypatch.context() as patch:
@@ -52,6 +52,18 @@ def test_malformed_tokens_are_refused_and_not_quoted(monkeypatch, text):
             with pytest.raises(InputError, match=variable) as refusal:
                 read_tokens()
         assert "s3cret" not in str(refusal.value)
+
+
+def test_emptied_token_file_revokes_and_a_bad_one_changes_nothing(services, tmp_path, monkeypatch):
+    (tmp_path / "tokens").write_text("mpc:r3ad")
+    monkeypatch.setenv("SOFTSENSE_READ_TOKENS_FILE", str(tmp_path / "tokens"))
+    monkeypatch.setenv("SOFTSENSE_WRITE_TOKENS", "admin:wr1te")
+    api = services.start(walk(), access=Access(read_tokens()))
+    for text, problems, status in (("mpc", 1, 200), ("# mpc:r3ad", 0, 401)):
+        (tmp_path / "tokens").write_text(text)
+        done = api.post(f"{api.url}/v1/reload", headers=bearer("wr1te")).json()
+        assert len(done["problems"]) == problems
+        assert api.get("model", headers=bearer("r3ad")).status_code == status
 
 
 def test_page_from_elsewhere_cannot_use_an_open_service(services):

@@ -98,6 +98,19 @@ def test_state_space_fit_finds_a_delayed_plant_in_any_units_through_missing_read
     assert_allclose(np.sqrt(found.model.Re.diagonal() / true.Re.diagonal()), [1e5, 1e-4], rtol=0.1)
 
 
+def test_controller_in_the_same_sample_is_not_taken_for_the_plant():
+    rng = np.random.default_rng(0)
+    setpoint, (u, y), x = np.repeat(rng.normal(size=20), 100), np.zeros((2, 2000, 1)), 0.0
+    for k in range(3, 2000):
+        x = 0.9 * x + 0.2 * u[k - 3, 0]
+        y[k] = x + 0.05 * rng.normal()
+        u[k] = u[k - 1] + 0.05 * (setpoint[k] - y[k]) - 0.5 * (y[k] - y[k - 1])
+    found, step = identify(y, u), np.ones((80, 1))
+    assert found.feedback.tolist() == [True]
+    want = filtered(step, 0 * step, B=[0, 0, 0, 0.2], F=[1, -0.9])
+    assert_allclose(output_of(found.model, step, 0 * step), want, atol=0.15)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -54,17 +54,19 @@ def test_lags_and_dead_times_are_found_among_awkward_inputs(fit, seed):
     a, b, truth = plant(rng)
     lab, gappy = now_and_then(rng, truth, 60, 0.1), b.copy()
     lab[np.flatnonzero(lab == lab)[7]] *= 10
-    gappy[1000:1400], gappy[2000] = np.nan, -9999
+    gappy[1000:1400], gappy[2000:2300] = np.nan, -9999
+    pressure = 1e5 + 300 * a
+    pressure[4000:4300], lab[4000:4300] = 0, np.nan  # a shutdown
     found, score = fit(
         lab,
-        a=1e5 + 300 * a,
-        twin=32 - 1.8 * a,
+        a=pressure,
+        twin=np.where(pressure, 32 - 1.8 * a, np.nan),
         b=gappy,
         useless=wander(rng, len(a), 30),
         frozen=np.full(len(a), 5.0),
         rare=np.where(np.arange(len(a)) < 500, wander(rng, len(a), 9), np.nan),
     )
-    assert score["rmse"] < 0.14  # the lab's own noise is 0.1
+    assert score["rmse"] < 0.16  # the lab's own noise is 0.1
     assert score["coverage_95"] >= 0.88
     gains = found["lab"]["q"]["gains"]
     assert 300 * gains["a"] == pytest.approx(2, abs=0.1)
@@ -121,7 +123,10 @@ def test_regular_measurement_gives_a_sensor_that_predicts_new_data(tmp_path, str
     u = np.repeat(rng.normal(size=160), 10)
     truth = 20 + 3 * delay(lag(u, 6), 7)
     y, out = truth + 0.05 * rng.normal(size=len(u)), tmp_path / "s.yaml"
-    fitted = write_table(tmp_path / "fit.csv", u=u[:1000], y=y[:1000])
+    y[[100, 500, 501, 800]] = -9999, -9999, -9999, -200
+    fitted = write_table(
+        tmp_path / "fit.csv", u=np.where(np.arange(1000) == 305, -9999, u[:1000]), y=y[:1000]
+    )
     names = "--inputs", "u", "--measurements", "y", "--structure", structure
     answer("identify", fitted, *names, "--out", out)
     y[1100:] = np.nan

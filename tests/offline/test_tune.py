@@ -48,6 +48,7 @@ def test_known_noise_is_recovered_through_gaps_and_spikes_and_comments_stay(tmp_
     y = np.where(rng.random(count) < 0.2, np.nan, x + 0.4 * rng.normal(size=count))
     lab = x + 0.05 * rng.normal(size=count).cumsum() + 0.5 * rng.normal(size=count)
     lab[np.arange(count) % 10 > 0], u[5000:5300], y[9000] = np.nan, np.nan, 12
+    y[[700, 15_000]], u[12_000], lab[400] = [-9999, 300], -9999, 900
     data = write_table(tmp_path / "d.csv", time=np.arange(count), u=u, y=y, lab=lab)
     (tmp_path / "s.yaml").write_bytes(FILE.encode())
     found = answer("tune", tmp_path / "s.yaml", data, "--out", tmp_path / "t.yaml")

@@ -12,6 +12,7 @@ from kit.node import Cable
 from kit.polled import TAGS, await_quality, polled
 from kit.sensors import write
 from kit.services import eventually
+from softsense.runtime.restore import Rerun
 
 
 def assert_no_value_went_out_under_bad_quality(node):
@@ -60,6 +61,7 @@ def test_broken_line_stops_the_heartbeat_and_the_gap_is_filled_from_history(serv
         eventually(lambda: node.get("H") > beat)
         estimates = np.round(api.read("history")["signals"]["x"]["value"])
         assert [value for value, _ in itertools.groupby(estimates)] == [5, 20, 30, 40, 5]
+        assert "bad" not in api.read("history")["quality"]  # the steady input was known all along
 
 
 def test_server_that_hangs_from_the_start_gives_no_estimate_until_it_answers(services, node):
@@ -171,6 +173,40 @@ def test_guards_keep_a_wild_lab_result_from_kicking_the_valve_even_across_a_rest
     values = node.written("X")
     assert (max(values), values[-1]) == pytest.approx((8, 5), abs=0.01)
     assert np.abs(np.diff(values)).max() <= 0.25 + 1e-12
+
+
+def test_step_counts_from_what_an_operator_set_during_an_outage(services, node):
+    node.start(TAGS)
+    with Cable(node.port) as cable:
+        api = services.start(polled(cable.endpoint, state={"write_max_step": 1}))
+        await_quality(api, "good", node)
+        cable.cut()
+        await_quality(api, "bad")
+        node.set("X", 12)
+        count, cable.state = len(node.written("X")), "whole"
+        eventually(lambda: len(node.written("X")) > count + 7)
+    assert node.written("X")[count : count + 7] == pytest.approx(range(11, 4, -1), abs=0.01)
+
+
+def test_tag_that_changes_hands_never_has_two_writers(services, node, monkeypatch):
+    node.start(TAGS | {"X2": ("Double", 0), "Y2": ("Double", 50)})
+
+    def sensor(name, read, written, process_std=1):
+        bare = {"quality_tag": None, "heartbeat_tag": None}
+        found = polled(node.endpoint, bare, {"write": tag(written), "process_std": process_std})
+        found["measurements"][0]["tag"] = tag(read)
+        return found | {"name": name}
+
+    api = services.start(sensor("a", "Y", "X"), sensor("b", "Y2", "X2"))
+    eventually(lambda: node.written("X") and node.written("X2"))
+    begin = Rerun._begin
+    monkeypatch.setattr(Rerun, "_begin", lambda self: (time.sleep(0.7), begin(self)))
+    write(services.folder, sensor("a", "Y", "X2", process_std=2))
+    write(services.folder, sensor("b", "Y2", "X"))
+    assert sorted(api.post(f"{api.url}/v1/reload").json()["changed"]) == ["a", "b"]
+    eventually(lambda: (round(node.get("X")), round(node.get("X2"))) == (50, 5))
+    assert [value for value, _ in itertools.groupby(np.round(node.written("X")))] == [5, 50]
+    eventually(lambda: not services.client(api.url, "b").status()["problems"])
 
 
 def test_shadow_writes_nothing_and_sigterm_of_a_real_run_writes_bad(services, node):

@@ -161,6 +161,7 @@ def test_certificate_is_made_once_with_a_private_key_and_its_end_is_warned_of(se
             },
             "not a certificate",
         ),
+        ({"username": "u", "password_file": SECRET}, "names no text file"),
         ({"request_timeout": 0}, "from 100ms to 1h"),
     ],
 )
@@ -168,6 +169,11 @@ def test_unsafe_or_unfit_keys_are_refused_with_no_secret_in_the_message(tmp_path
     with pytest.raises(InputError, match=message) as refusal:
         load(tmp_path, polled("opc.tcp://127.0.0.1:1", keys))
     assert SECRET not in str(refusal.value)
+
+
+def test_password_that_breaks_the_yaml_is_not_quoted(tmp_path):
+    (tmp_path / "s.yaml").write_text(f"opcua:\n  password: *{SECRET}\n")
+    assert invoke("check", tmp_path / "s.yaml").stderr.endswith("Put the password in quotes.\n")
 
 
 def test_sensors_on_one_endpoint_must_agree_on_its_session(tmp_path):

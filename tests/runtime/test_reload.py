@@ -1,13 +1,13 @@
 import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
-from kit.sensors import at, walk, write
+from kit.sensors import at, driven, walk, write
 from kit.services import eventually
 from softsense.estimation.kalman import KalmanEstimator
 from softsense.runtime.restore import Rerun
@@ -44,10 +44,9 @@ def stored(services, query):
         return connection.execute(query).fetchone()[0]
 
 
-def test_changed_model_reruns_its_history_while_the_old_one_runs_on(services, monkeypatch):
-    y, api = readings(300), services.start(slow(1))
-    push(api, y, 0, 250)
-    early = api.lab(240, 90).json()
+@contextmanager
+def paused_reload(api, monkeypatch):
+    """The block runs when the history has been rerun, and before the sensor changes."""
     begin, paused, go_on = Rerun._begin, threading.Event(), threading.Event()
 
     def pausing(self):
@@ -56,16 +55,26 @@ def test_changed_model_reruns_its_history_while_the_old_one_runs_on(services, mo
         go_on.wait()
 
     monkeypatch.setattr(Rerun, "_begin", pausing)
-    write(services.folder, slow(0.01))
     with ThreadPoolExecutor() as pool:
         reloading = pool.submit(reload, api)
-        assert paused.wait(30)
+        try:
+            assert paused.wait(30)
+            yield
+        finally:
+            go_on.set()
+        assert reloading.result()["changed"] == ["walk"]
+
+
+def test_changed_model_reruns_its_history_while_the_old_one_runs_on(services, monkeypatch):
+    y, api = readings(300), services.start(slow(1))
+    push(api, y, 0, 250)
+    early = api.lab(240, 90).json()
+    write(services.folder, slow(0.01))
+    with paused_reload(api, monkeypatch):
         push(api, y, 250, 300)
         api.delete(f"lab-results/{early['id']}")
         y[[245, 290], 1] = 7
         old = [api.lab(k, 7).json()["estimate"] for k in (245, 290)][-1]
-        go_on.set()
-        assert reloading.result()["changed"] == ["walk"]
     new = api.read("state")
     assert old["signals"]["x"]["value"] == pytest.approx(expected(y, 1).filtered_state[0, -1])
     assert new["x"][0] == pytest.approx(expected(y, 1e-4).filtered_state[0, -1])
@@ -153,3 +162,38 @@ def test_retention_never_cuts_into_the_window(services):
     y[6000, 1] = 8
     api = services.start(slow(1, retention=1, estimator={"window": 3000}))
     assert api.lab(6000, 8).json()["replayed_samples"] == 3000
+
+
+def test_samples_that_come_during_a_reload_and_lack_a_new_input_are_not_rerun(
+    services, monkeypatch
+):
+    api = services.start(walk())
+    api.push({0: {"y": 9}})
+    write(services.folder, driven())
+    with paused_reload(api, monkeypatch):
+        api.push({1: {"y": 9}})
+    assert api.push({2: {"u": 0, "y": 2}}).json()["signals"]["x"]["value"] == 1
+
+
+def test_result_between_the_oldest_checkpoint_and_the_first_sample_survives_a_retune(services):
+    y, api = readings(6000), services.start(slow(0, retention=2000))
+    y[2000:3499, 0], y[3450, 1] = np.nan, 90
+    for start, stop in ((0, 2000), (3499, 3500), (3500, 6000)):
+        push(api, y, start, stop)
+        if stop == 3500:
+            api.lab(3450, 90)
+    eventually(lambda: stored(services, "select count(*) from samples") == 2501)
+    state = services.start(slow(1e-12)).read("state")
+    assert state["x"][0] == pytest.approx(expected(y, 0).filtered_state[0, -1])
+
+
+def test_renamed_bad_file_and_a_locked_store_stop_no_sensor(services):
+    api = services.start(walk(), paths=[services.folder])
+    api.push({0: {"y": 1}})
+    (services.folder / "walk.yaml").rename(services.folder / "walk.yml").write_text("[")
+    assert reload(api)["removed"] == []
+    write(services.folder, walk(name="other")).replace(services.folder / "walk.yml")
+    with closing(sqlite3.connect(services.store)) as intruder:
+        intruder.execute("begin immediate")
+        assert reload(api)["status"] == 503
+    assert api.push({1: {"y": 1}}).json()["quality"] == "good"

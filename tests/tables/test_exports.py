@@ -120,6 +120,8 @@ def assert_is_the_clean_data(export):
         "\n".join([HEADER, ",Tray 6,Tray 7,", ",m3/h,K,%", *ROWS]),
         CLEAN.replace(",", " "),
         CLEAN.replace("Z,,", "Z,I/O Timeout,").replace(",\n", ",Bad\n").replace(",", " "),
+        CLEAN.replace("lab", "lab,Quality").replace(",\n", ",,Good\n"),
+        dated("%Y-%m-%d %H:%M").replace("time", "Time (GMT)"),
         ALIGNED,
         ALIGNED.replace("No Data", "       "),
         LONG,
@@ -146,7 +148,8 @@ def test_any_common_encoding_reads_as_the_clean_one(read, encoding):
     ("text", "message"),
     [
         (CLEAN.replace(",u,", ",v,"), ":1: has no column for u"),
-        (CLEAN.replace(",lab", ",y"), ":1: columns 3 and 4 are both 'y'"),
+        (CLEAN.replace(",lab", ",y"), ":1: columns 3 and 4 are both y"),
+        ("time;u;y\n0;999;1\n1;1.004;1", ":3: .*--decimal"),
         (CLEAN.replace("0.25", "0.25 ppm"), ":3: column 'lab': '0.25 ppm' is not a plain number"),
         (LONG.replace("y,", "z,"), ":2: has no rows for y"),
         (ALIGNED.replace("1.5       -20", "    -20"), ":2: has 2 cells for 4 columns"),
@@ -229,7 +232,7 @@ def test_workbook_gives_the_first_sheet_with_the_signals(read, tmp_path):
         sheet = book.create_sheet(name)
         sheet["B2"] = "Unit 4"
         sheet.append([None, "Date", "Time", "u", "y", "lab"])
-        rows = [1.5 * scale, -20, None], ["Bad", 1234.5, 0.25], [3, 0.002, "#N/A"]
+        rows = [1.5 * scale, -20, None], ["Bad", 1234.5, "0,25"], [3, 0.002, "#N/A"]
         for moment, row in zip(MOMENTS, rows, strict=True):
             sheet.append([None, moment.date(), moment.time(), *row])
     book["Old"]["E5"] = "1.2.3"
@@ -285,6 +288,40 @@ def test_real_exports_are_read(data, name, tag, count, first, value):
     series = read_export(data / "exports" / name, {"x": [tag]}, ["x"], spelling).series["x"]
     assert len(series.times) == count
     assert (series.times[0], series.values[0]) == (np.datetime64(first, "us").astype(int), value)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Date Reported,Date Sampled,Component,Result\n600,60,lab,0.5",
+        "Login,Collected,Completed,Test,Result\n2024-01-01,1970-01-01 00:01,2024-01-02,lab,0.5",
+        "time,lab,status\n60,0.5,Failed spec\n70,9.9,Rejected\n80,9.9,Superseded",
+        "sampled_at,measurement,qualifier,value\n60,lab,<,1\n70,lab,>,100",
+        "Time (UTC+5:30),lab\n1970-01-01 05:31,0.5",
+    ],
+)
+def test_columns_beside_a_lab_value_are_heeded(read, text):
+    assert values_of(read(text, is_lab=True, zone="UTC"), "lab") == [(60e6, 0.5)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,test,value,unit\n0,lab,1,%\n1,pH,7,-\n2,lab,9,ppm", ":4: .*'%', 'ppm'"),
+        ("Sample Point,time,lab\nTop,0,1\nBottom,0,98", ":3: .*'Top', 'Bottom'"),
+        ("Login,Due,lab\n2024-01-01,2024-01-02,1", "one of several dates"),
+    ],
+)
+def test_lab_file_that_could_be_misread_is_refused(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text, is_lab=True)
+
+
+def test_quality_beside_each_signal_or_for_the_row_is_heeded(read):
+    each = read("time,u,quality,y,quality\n0,1,Good,2,Bad\n1,0,Bad,3,Good")
+    assert (values_of(each, "u"), values_of(each, "y")) == ([(0, 1)], [(1e6, 3)])
+    assert values_of(read("time,u,y,status\n0,1,2,Good\n1,0,0,Bad"), "u") == [(0, 1)]
+    assert len(values_of(read("time,u,y,quality\n0,1,2,98\n1,0,0,97"), "u")) == 2
 
 
 def test_signal_named_like_another_column_gets_its_own():

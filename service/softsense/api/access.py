@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import ipaddress
+import logging
 import os
 import re
 import socket
@@ -17,7 +18,10 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from softsense.api.problems import problem
 from softsense.config.errors import InputError, quoted
+from softsense.config.events import about
 from softsense.config.text import read_text
+
+log = logging.getLogger(__name__)
 
 _OPEN_PATHS = ("/healthz", "/readyz")
 _FORECAST = re.compile(r"/v1/sensors/[^/]+/forecast")  # a POST that changes nothing
@@ -31,13 +35,17 @@ class Token:
     writes: bool
 
 
-def read_tokens() -> list[Token]:
-    """From the environment, and the files that it names. No message quotes a secret."""
-    tokens = []
+def read_tokens() -> list[Token] | None:
+    """From the environment and the files that it names; None if it asks for none.
+
+    No message quotes a secret.
+    """
+    tokens: list[Token] | None = None
     for kind in ("WRITE", "READ"):
         for variable in (f"SOFTSENSE_{kind}_TOKENS", f"SOFTSENSE_{kind}_TOKENS_FILE"):
             if not (text := os.environ.get(variable, "")):
                 continue
+            tokens = tokens or []
             if variable.endswith("_FILE"):
                 try:
                     text = read_text(Path(text), limit_mb=1)
@@ -47,7 +55,7 @@ def read_tokens() -> list[Token]:
                     ) from None
             lines = (line for line in text.splitlines() if not line.lstrip().startswith("#"))
             pairs = [pair.strip() for line in lines for pair in line.split(",") if pair.strip()]
-            for number, pair in enumerate(pairs or [""], 1):
+            for number, pair in enumerate(pairs, 1):
                 name, _, secret = (part.strip() for part in pair.partition(":"))
                 if not (name and name.isprintable() and _SECRET.fullmatch(secret)):
                     raise InputError(
@@ -61,21 +69,25 @@ def read_tokens() -> list[Token]:
 class Access:
     """`hosts` are further names that an open service on loopback goes by; None allows all."""
 
-    def __init__(self, tokens: Iterable[Token] = (), hosts: Iterable[str] | None = ()) -> None:
-        self.tokens, self._hosts = list(tokens), None
+    def __init__(self, tokens: list[Token] | None = None, hosts: Iterable[str] | None = ()) -> None:
+        self.tokens, self._hosts = tokens, None
         if hosts is not None:
             self._hosts = {name.lower() for name in (*hosts, "localhost", socket.gethostname())}
 
-    def renew(self) -> None:
-        """Read the token files again. A guarded service never turns open by this."""
-        if self.tokens:
-            self.tokens = read_tokens()
+    def renew(self) -> list[str]:
+        """Read the token files again, and return any problem. It never opens a guarded service."""
+        try:
+            self.tokens = None if self.tokens is None else read_tokens() or []
+        except InputError as error:
+            log.error("The old tokens stay: %s", error, extra=about("reload_failed"))
+            return [f"The old tokens stay: {error}"]
+        return []
 
     def refusal(self, scope: Scope) -> Response | None:
         """Also notes in `scope` who is asking."""
         headers, path = Headers(scope=scope), scope["path"]
         changes = scope["method"] not in ("GET", "HEAD") and not _FORECAST.fullmatch(path)
-        if not self.tokens:
+        if self.tokens is None:
             scope["asker"] = scope["client"][0] if scope.get("client") else "unknown"
             return None if path in _OPEN_PATHS else self._from_elsewhere(headers, changes)
         scheme, _, secret = headers.get("authorization", "").partition(" ")

@@ -36,9 +36,9 @@ async def readyz(service: TheService, request: Request) -> dict[str, str]:
 @router.post("/v1/reload")
 async def reload(service: TheService, request: Request, _: Plain) -> ReloadReply:
     """Read the sensor files and token files again. Answers once the changes have taken effect."""
-    request.app.state.access.renew()
+    problems = request.app.state.access.renew()
     done = await asyncio.shield(service.reload())
-    problems = list(dict.fromkeys(done.problems.values()))
+    problems += dict.fromkeys(done.problems.values())
     return ReloadReply(
         added=done.added, changed=done.changed, removed=done.removed, problems=problems
     )

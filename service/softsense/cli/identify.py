@@ -78,7 +78,7 @@ def identify_sensor(
         summary = {"sensor": config.name, "samples": count, "sample_time": step / SECOND}
         print(json.dumps(summary | found.summary | {"findings": found.account, "notes": notes}))
     else:
-        print("\n".join([origin, *found.account, f"Wrote {out}. Next, backtest it."]))
+        print("\n".join([origin, *found.account, f"Wrote {out}. Next, backtest it with --report."]))
 
 
 def _names(text: str) -> list[str]:

@@ -11,11 +11,10 @@ from softsense.api.access import Access, read_tokens
 from softsense.api.server import Tls, is_loopback, listen, serving, url_of
 from softsense.cli.logs import start_logging
 from softsense.cli.process import run_until_stopped
-from softsense.config.errors import InputError, listed
+from softsense.config.errors import listed
 from softsense.config.events import about
 from softsense.config.loader import load_sensors
 from softsense.offline.diagnosis import warnings_of
-from softsense.runtime.refusals import UnavailableError
 from softsense.runtime.service import Service, compile_estimators
 from softsense.store.database import Database
 
@@ -57,10 +56,11 @@ def run_service(paths: list[Path], settings: Settings) -> None:
             )
             reloading = asyncio.create_task(asked.serve(service, access))
             await stop.wait()
-            reloading.cancel()
+            asked.end()
+        await reloading
         log.info("Stopped.", extra=about("stopped"))
 
-    may_be_far = settings.no_auth or bool(tokens)
+    may_be_far = settings.no_auth or tokens is not None
     with (
         closing(Database(settings.store)) as database,
         listen(settings.host, settings.port, no_auth=may_be_far) as listener,
@@ -78,6 +78,7 @@ class _ReloadSignal:
 
     def __init__(self) -> None:
         self._asked, self._loop = asyncio.Event(), list[asyncio.AbstractEventLoop]()
+        self._has_ended = False
         if hasattr(signal, "SIGHUP"):
             with suppress(ValueError):  # in a thread other than the main one
                 signal.signal(signal.SIGHUP, lambda *_: self._ask())
@@ -88,12 +89,16 @@ class _ReloadSignal:
         elif not self._loop[0].is_closed():
             self._loop[0].call_soon_threadsafe(self._asked.set)
 
+    def end(self) -> None:
+        self._has_ended = True
+        self._asked.set()
+
     async def serve(self, service: Service, access: Access) -> None:
         self._loop.append(asyncio.get_running_loop())
-        while await self._asked.wait():
+        while await self._asked.wait() and not self._has_ended:
             self._asked.clear()
             try:
                 access.renew()
-                await asyncio.shield(service.reload())
-            except (InputError, UnavailableError) as error:
+                await service.reload()
+            except Exception as error:  # whatever it was, the next signal must still work
                 log.error("Not reloaded: %s", error, extra=about("reload_failed"))

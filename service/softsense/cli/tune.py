@@ -46,6 +46,10 @@ def tune_sensor(
             "any figures tried. Start from values at which backtest shows good quality."
         )
     text, notes = figures.text(tuned.point), recording.notes + _warnings(config, tuned)
+    if evaluate.spikes:
+        notes.append(
+            f"{counted(evaluate.spikes, 'spike')} left out. A range keeps them from the sensor."
+        )
     try:
         sensor_from(parse_document(out, text))
     except InputError as error:  # such as a python model's module, which is looked for beside it
@@ -99,8 +103,8 @@ def _warnings(config: SensorConfig, tuned: Tuned) -> list[str]:
         )
     if after.wild:
         notes.append(
-            f"{counted(after.wild, 'reading')} over {WILD:g} deviations off had less say. "
-            "Look for spikes, or for something that the model lacks."
+            f"{counted(after.wild, 'reading')} over {WILD:g} deviations off may distort the "
+            "figures. Look for bad readings, or for something that the model lacks."
         )
     if after.failed:
         notes.append(f"The computation still fails at {counted(after.failed, 'sample')}.")

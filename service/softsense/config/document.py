@@ -45,7 +45,7 @@ def parse_document(path: Path, text: str) -> "Entry":
         with warnings.catch_warnings(action="ignore"):
             node = yaml.compose(text)
     except MarkedYAMLError as error:
-        raise InputError(_syntax_message(path, error)) from None
+        raise InputError(_syntax_message(path, text, error)) from None
     except ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise InputError(f"{path}:{line}: holds a control character. Remove it.") from None
@@ -56,10 +56,12 @@ def parse_document(path: Path, text: str) -> "Entry":
     return Entry(path, "", node, node.start_mark.line + 1)
 
 
-def _syntax_message(path: Path, error: MarkedYAMLError) -> str:
+def _syntax_message(path: Path, text: str, error: MarkedYAMLError) -> str:
     line = (error.problem_mark or error.context_mark).line + 1
     if isinstance(error, MaxDepthExceededError):
         return f"{path}:{line}: is nested more than {_LIMIT_DEPTH} deep. Check the brackets."
+    if "password" in "".join(text.split("\n")[line - 1 : line]):  # the parser's words may quote it
+        return f"{path}:{line}: is not valid YAML. Put the password in quotes."
     fix = "Check the indentation, brackets and quotes, and put text with : or # in quotes."
     if "'\\t'" in (error.problem or ""):
         fix = "Indent with spaces, not tabs."

@@ -15,6 +15,7 @@ from softsense.config.times import HOUR, MINUTE, SECOND
 from softsense.config.transfer_functions import read_transfer_functions
 from softsense.estimation import LinearModel, ModelError
 from softsense.estimation.arrays import Vector
+from softsense.estimation.building import building
 
 _TYPES = ("discrete", "continuous", "transfer_functions", "regression", "equations", "python")
 _TIME_UNITS = {"s": SECOND, "min": MINUTE, "h": HOUR}
@@ -56,9 +57,8 @@ def read_model(root: Section, signals: Declarations, kind: str, sample_time: flo
 def _read_plant(root: Section, signals: Declarations, kind: str, sample_time: float) -> Plant:
     if kind in ("equations", "python"):
         from softsense.config.nonlinear import read_nonlinear_model  # CasADi is slow to import
-        from softsense.estimation.integrator import BUILDING
 
-        with BUILDING:  # running sensors may build theirs while a file is reloaded
+        with building():
             return read_nonlinear_model(root, signals, kind, sample_time)
     if signals["parameter"]:
         root["parameters"].fail("are for equations and python models. Remove them.")

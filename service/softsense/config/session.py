@@ -134,7 +134,10 @@ def _read_user(keys: Section) -> tuple[str, str]:
     password = keys.read("password", _read_secret, "")
     if "password_file" in keys:
         path = _path(keys["password_file"])
-        password = keys["password_file"].parsed(lambda _: read_text(path, limit_mb=1).rstrip("\n"))
+        try:
+            password = read_text(path, limit_mb=1).rstrip("\n")
+        except (InputError, ValueError):  # not quoted, since it may be the password by mistake
+            keys["password_file"].fail("names no text file that can be read. Check the path.")
     if "password" in keys or "password_file" in keys:
         keys.need("username", "the user whose password this is")
     return keys.read("username", lambda entry: expanded(entry, str), ""), password

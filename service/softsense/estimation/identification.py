@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from softsense.estimation.arrays import Integers, Matrix, Vector, checked
+from softsense.estimation.arrays import Flags, Integers, Matrix, Vector, checked
 from softsense.estimation.errors import EstimationError, ModelError
 from softsense.estimation.innovation_form import InnovationModel
 from softsense.estimation.polynomial import PolynomialModel
@@ -20,7 +20,7 @@ from softsense.estimation.subspace import filled, lagged, regress
 _FEWEST_READINGS = 20
 _MOST_ORDER, _LIMIT_ORDER, _PATIENCE = 10, 50, 2
 _MOST_DELAY, _MOST_DELAY_STATES = 100, 400
-_ROUNDS = 40
+_ROUNDS, _FEEDBACK_LAGS = 40, 4
 _MOST_WORK = 2e9  # multiplications in one round; a longer record is cut to its end
 
 
@@ -38,6 +38,9 @@ class Identified:
         The states before those; or the coefficients in each polynomial.
     delays : (m,) ndarray
         The samples until each input first shows.
+    feedback : (m,) ndarray of bool
+        Whether each input follows the measurements. Such a one is given a delay of at least 1,
+        since what it shares with its own sample is the controller's doing.
     u_nominal, y_nominal : ndarray
     states : (samples, n) ndarray
         The predicted states over the samples that were fitted: the last ones of a long record.
@@ -49,6 +52,7 @@ class Identified:
     polynomial: PolynomialModel | None
     order: int
     delays: Integers
+    feedback: Flags
     u_nominal: Vector
     y_nominal: Vector
     states: Matrix
@@ -114,6 +118,7 @@ class _Search:
         self, record: Record, family: Family, orders: list[int], progress: Callable[[float], None]
     ) -> None:
         self._record, self._family, self._orders, self._progress = record, family, orders, progress
+        self._soonest = _feedback(record).astype(np.int64)
         self._tried: dict[tuple[int, ...], Candidate | None] = {}
         (count, p), m = record.y.shape, record.u.shape[1]
         self._is_large = count * p * (8 * (8 + m + 2 * p)) ** 2 > _MOST_WORK / 4
@@ -129,7 +134,7 @@ class _Search:
             for step in (*np.eye(m, dtype=np.int64), *-np.eye(m, dtype=np.int64)):
                 best = self._best()
                 near = [order for order in self._orders if 0 <= best.order - order <= 1]
-                self._try(np.maximum(best.delays + step, 0), near)
+                self._try(best.delays + step, near)
             if self._best() is before:
                 break
         best = self._best()
@@ -149,6 +154,7 @@ class _Search:
         return Polynomials(self._record, delays, self._family)
 
     def _try(self, delays: Integers, orders: list[int]) -> None:
+        delays = np.maximum(delays, self._soonest)
         if (key := tuple(delays.tolist())) in self._tried:
             return
         self._progress(1 - 0.85 ** len(self._tried))
@@ -166,6 +172,18 @@ class _Search:
             return math.inf
         count = found.parameters + (found.delays > 1).sum()
         return float(found.fit.cost + count * math.log(len(self._record.y)) / 2)
+
+
+def _feedback(record: Record) -> Flags:
+    """Granger's test: do past measurements help to predict an input, beyond the inputs' past?"""
+    y, u, lags = filled(record.y), record.u, range(1, _FEEDBACK_LAGS + 1)
+    own = np.column_stack([lagged(u, lags, lags[-1]), np.ones(len(u) - lags[-1])])
+    both, now = np.hstack([own, lagged(y, lags, lags[-1])]), u[lags[-1] :]
+    without, given = (
+        np.square(now - X @ regress(X, now).T).sum(axis=0) + 1e-9 for X in (own, both)
+    )
+    spare = max(len(now) - both.shape[1], 0)
+    return np.asarray(spare * np.log(without / given) > len(lags) * y.shape[1] * math.log(len(now)))
 
 
 def _likely_delays(record: Record) -> list[Integers]:
@@ -238,6 +256,7 @@ def _in_units(best: Candidate, record: Record, centre: Vector, scale: Vector) ->
         polynomial,
         best.order,
         best.delays,
+        _feedback(record),
         centre[p:],
         y_nominal,
         np.hstack(states),

@@ -12,6 +12,7 @@ import casadi
 import numpy as np
 
 from softsense.estimation.arrays import Matrix, Vector
+from softsense.estimation.building import building
 from softsense.estimation.compiled import Compiled
 from softsense.estimation.explicit import TOO_STIFF, System, integrate_once
 from softsense.estimation.tape import record
@@ -19,7 +20,6 @@ from softsense.estimation.tape import record
 # Of a step's error against the states' sizes, and of its Jacobian's. A large model is as a rule
 # a grid, whose own error is far above the looser pair.
 _TOLERANCES, _LARGE_TOLERANCES, _LARGE_FROM = (1e-9, 1e-7), (1e-6, 1e-1), 40
-BUILDING = threading.RLock()  # CasADi's symbols are not safe to build in two threads
 _CVODES = {
     "reltol": 1e-10,
     "abstol": 1e-10,
@@ -72,8 +72,10 @@ class Integrator:
     def _implicit(self, x: Vector, held: Vector, *, sloped: bool) -> tuple[Vector, Matrix]:
         try:
             with self._lock:
-                with BUILDING:
-                    plain, with_slope = self._cvodes
+                if "_cvodes" not in vars(self):
+                    with building():
+                        _ = self._cvodes
+                plain, with_slope = self._cvodes
                 # Alone first, since a failure inside another function floods the log.
                 after = plain(x0=x / self._sizes, p=held)["xf"].full().ravel() * self._sizes
                 slope = with_slope(np.concatenate([x, held])).full() if sloped else after

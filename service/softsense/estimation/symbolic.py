@@ -8,6 +8,7 @@ import casadi
 import numpy as np
 
 from softsense.estimation.arrays import Matrix, Vector
+from softsense.estimation.building import retired
 from softsense.estimation.compiled import Compiled
 from softsense.estimation.dynamics import Dynamics, FaultError, Recorded
 from softsense.estimation.explicit import System
@@ -43,6 +44,8 @@ def _discrete(point: Any, moves: Any, sizes: Vector) -> System | None:
 class SymbolicDynamics(Dynamics):
     """`span` is the sample time in the equations' unit, or None if they give next values."""
 
+    _retired = retired  # which a module's globals may no longer name at exit
+
     def __init__(self, equations: Equations, span: float | None, sizes: Vector) -> None:
         e = self._equations = equations
         self._n = e.x.numel()
@@ -65,6 +68,9 @@ class SymbolicDynamics(Dynamics):
         self.recorded = moving and reading and Recorded(moving, reading, self._drift)
         whole = casadi.Function("needs", [point], [moves, reads])
         self.fingerprint = whole.serialize(), span, e.drift.tolist()
+
+    def __del__(self) -> None:
+        self._retired.append(vars(self).copy())
 
     def step(self, points: Matrix, u: Vector) -> Matrix:
         n, after = self._n, points @ self._drift[:, : points.shape[1]].T

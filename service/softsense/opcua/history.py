@@ -24,8 +24,8 @@ class Logged:
 async def read_history(
     session: Session, tags: Sequence[Tag], start: int, end: int, now: int
 ) -> dict[Tag, list[Logged]]:
-    """Oldest first. A tag that the server keeps no history of has none."""
-    found: dict[Tag, list[Logged]] = {tag: [] for tag in tags}
+    """Oldest first. A tag that the server keeps no history of is left out."""
+    found: dict[Tag, list[Logged]] = {}
     clock = (await session.read_standard(ua.ObjectIds.Server_ServerStatus_CurrentTime)).Value
     ahead = _micro(clock.Value) - now if clock and isinstance(clock.Value, datetime) else 0
     details = ua.ReadRawModifiedDetails(
@@ -37,6 +37,7 @@ async def read_history(
     )
     for tag, place in (await session.resolve(tags)).items():
         asked = ua.HistoryReadValueId(NodeId=place.node)
+        values: list[Logged] = []
         request = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Both, False, [asked])
         for _ in range(_MOST_VALUES // _PAGE):
             try:
@@ -45,17 +46,16 @@ async def read_history(
                 return found  # as a rule, the server has no such service
             for data in getattr(result.HistoryData, "DataValues", None) or ():
                 if (stamp := data.SourceTimestamp or data.ServerTimestamp) is not None:
-                    found[tag].append(
-                        Logged(_micro(stamp) - ahead, reading_of(data, place.element))
-                    )
+                    values.append(Logged(_micro(stamp) - ahead, reading_of(data, place.element)))
             asked.ContinuationPoint = result.ContinuationPoint
-            if result.StatusCode.is_bad() or not result.ContinuationPoint:
+            if result.StatusCode.is_bad():
+                break
+            if not result.ContinuationPoint:
+                found[tag] = sorted(values, key=lambda logged: logged.time)
                 break
         else:  # so fast a log is not worth waiting for, and a part of it would mislead
-            found[tag] = []
             request.ReleaseContinuationPoints = True
             await session.client.uaclient.history_read(request)
-        found[tag].sort(key=lambda logged: logged.time)
     return found
 
 

@@ -9,6 +9,7 @@ from softsense.config.schema import SensorConfig
 from softsense.opcua.connection import Connection
 from softsense.opcua.values import Reading
 from softsense.runtime.clock import now
+from softsense.sensor.engine import SoftSensor
 
 log = logging.getLogger(__name__)
 
@@ -22,14 +23,14 @@ def number_of(reading: Reading, config: SensorConfig) -> float:
 
 
 async def missed_samples(
-    connection: Connection, config: SensorConfig, last: int, following: int
+    connection: Connection, sensor: SoftSensor, following: int
 ) -> dict[int, list[float]]:
-    """The readings of grid points between two samples, by their rising times.
+    """The readings of grid points between the latest sample and the next, by their rising times.
 
     A history cannot tell a steady value from a server that was down. So a point counts only if
     something was logged since the point before; and of that, only an input holds further.
     """
-    step = config.sample_time
+    config, step, last = sensor.config, sensor.grid.step, sensor.grid.time(sensor.latest)
     if following - last <= _FEWEST_MISSED * step:
         return {}
     start = max(last, following - min(config.window_samples, _MOST_MISSED) * step)
@@ -40,7 +41,13 @@ async def missed_samples(
         for logged in history.get(tag, ()):
             if start < (point := -(-logged.time // step) * step) < following:
                 fresh.setdefault(point, {})[column] = number_of(logged.reading, config)
-    samples, held = {}, dict[int, float]()
+    before, samples = sensor.estimate(), {}
+    doubted = {reason.signal for reason in before.reasons}
+    held = {
+        column: float(before.u[column])
+        for column, signal in enumerate(config.inputs)
+        if start == last and signal.tag in history and signal.name not in doubted
+    }
     for point in sorted(fresh):
         known = held | fresh[point]
         samples[point] = [known.get(column, math.nan) for column in range(len(tags))]

@@ -21,6 +21,7 @@ class _Told(NamedTuple):
 class WriteGuard:
     def __init__(self, config: SensorConfig) -> None:
         self._told: dict[Tag, _Told] = {}
+        self._is_sure: set[Tag] = set()
         self.describe(config)
 
     def describe(self, config: SensorConfig) -> None:
@@ -31,13 +32,20 @@ class WriteGuard:
             and (signal.write_limits, signal.write_max_step) != (UNLIMITED, math.inf)
         ]
         self._told = {tag: self._told[tag] for _, _, tag in self._guarded if tag in self._told}
+        self._is_sure &= self._told.keys()
+
+    def doubt(self) -> None:
+        """Others may have written the tags."""
+        self._is_sure.clear()
 
     def unknown(self) -> list[Tag]:
-        return [tag for _, _, tag in self._guarded if tag not in self._told]
+        return [tag for _, _, tag in self._guarded if tag not in self._is_sure]
 
     def found(self, tag: Tag, value: float) -> None:
-        """What the tag holds at the start. 0 is what one holds that was never written."""
-        self._told[tag] = _Told(None, math.nan, value or math.nan)
+        """What the tag holds. 0 is what one holds that was never written."""
+        self._is_sure.add(tag)
+        if tag not in self._told or abs(value) > 0:
+            self._told[tag] = _Told(None, math.nan, value or math.nan)
 
     def wrote(self, tag: Tag, value: float, time: int) -> None:
         if (told := self._told.get(tag)) is not None:

@@ -9,6 +9,7 @@ from softsense.config.session import SessionConfig
 from softsense.config.times import DAY, SECOND
 from softsense.opcua.connection import Connection
 from softsense.opcua.security import expiring
+from softsense.runtime.claims import Claims
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.polling import Intake, poll
 from softsense.runtime.write_back import WriteBack
@@ -20,10 +21,10 @@ _CANCEL_SECONDS = 2
 
 
 class PlantLink:
-    def __init__(self, session: SessionConfig, *, shadow: bool) -> None:
+    def __init__(self, session: SessionConfig, claims: Claims, *, shadow: bool) -> None:
         self.connection = Connection(session, self._on_change)
         self.warnings: list[str] = []  # of certificates
-        self._write_back = WriteBack(self.connection, shadow=shadow)
+        self._write_back = WriteBack(self.connection, claims, shadow=shadow)
         self._intakes: dict[LiveSensor, Intake] = {}
         self._taking: dict[LiveSensor, asyncio.Task[None]] = {}
         self._polling: dict[int, asyncio.Task[None]] = {}

@@ -81,7 +81,7 @@ class Intake:
         self._waiting.clear()
         if not waiting or config.opcua is None:
             return
-        before = newest = sensor.grid_for(waiting[0].time).time(sensor.latest)
+        newest = sensor.grid_for(waiting[0].time).time(sensor.latest)
         times, rows = [], []
         for polled in waiting:
             if polled.time > newest:
@@ -94,7 +94,7 @@ class Intake:
                 self.complain("stale", f"{behind} Sampling goes on when it has caught up.")
             return
         if config.opcua.fill_gaps and sensor.has_samples:
-            missed = await missed_samples(self._connection, config, before, times[0])
+            missed = await missed_samples(self._connection, sensor, times[0])
             times, rows = [*missed, *times], [*missed.values(), *rows]
         patience = min(_STORE_PATIENCE_SECONDS, config.sample_time / SECOND / 2)
         readings = np.array(rows).reshape(len(times), len(tags))

@@ -51,7 +51,7 @@ def _new_samples(live: LiveSensor, samples: Sequence[Pushed]) -> tuple[Integers,
         if clash.any():
             raise ConflictError(
                 f"The values for {format_time(int(times[past][clash][0]))} are not those that the "
-                "sensor took for that time, and the past cannot change. "
+                "sensor has kept for that time, and the past cannot change. "
                 f"Send times after {format_time(grid.time(live.sensor.latest))}."
             )
     return times[~past], readings[~past]

@@ -47,14 +47,23 @@ def reread(
         except InputError as error:
             problems[file] = str(error)
             configs |= {file: old[file]} if file in old else {}
+    if problems.keys() - old.keys():  # a bad new file may be an old one under another name
+        names = {config.name for config in configs.values()}
+        configs = {p: c for p, c in old.items() if p not in files and c.name not in names} | configs
+    excused = set[Path]()
     while True:
         try:
-            check_together(list(configs.values()))
+            check_together([config for path, config in configs.items() if path not in excused])
         except ClashError as error:
-            file = next(c.path for c in reversed(error.sensors) if c is not old.get(c.path))
-            problems[file] = str(error)
-            del configs[file]
-            configs |= {file: old[file]} if file in old else {}
+            new = [config.path for config in error.sensors if config is not old.get(config.path)]
+            file = (new or [error.sensors[-1].path])[-1]
+            problems.setdefault(file, str(error))
+            if not new:  # both run already, and only one of them gets to write
+                excused.add(file)
+            elif file in old:
+                configs[file] = old[file]
+            else:
+                del configs[file]
         else:
             break
     for config in (config for config in configs.values() if config is not old.get(config.path)):

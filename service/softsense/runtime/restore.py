@@ -46,7 +46,9 @@ class Rerun:
         sensor = self.sensor
         now = {r for r in self._journal.lab.counting(self._since) if is_usable(self._config, r)}
         added, removed = now - self._results, self._results - now
-        if any(map(sensor.is_too_old, added | removed)):
+        inputs = [signal.name for signal in self._config.inputs]
+        lacks_input = self._journal.samples.last_without(inputs, self._next) is not None
+        if lacks_input or any(map(sensor.is_too_old, added | removed)):
             return self._begin()
         for result in removed:
             self.sensor, _ = self.sensor.with_result(None, instead_of=result)
@@ -97,14 +99,17 @@ def _start(config: SensorConfig, journal: Journal, extent: Extent) -> tuple[Grid
     window_start = grid.at_or_before(extent.last) - config.window_samples + 1
     anchor = journal.anchor(extent)
     found = journal.checkpoint(grid.time(window_start))
-    if found := found or (anchor if anchor and anchor.is_current else None):
+    found = found or (anchor if anchor and anchor.is_current else None)
+    inputs = [signal.name for signal in config.inputs]
+    lacking = journal.samples.last_without(inputs, found.time if found else extent.first)
+    if found and lacking is None:
         # The checkpoint has the true count, even if the very first samples are not stored.
         return Grid(found.time - found.mark.sample * step, step), found.mark, found.time - step
     if anchor is not None:
         # The first sample stays number 0, and a new grid passes through it.
         origin = anchor.time - anchor.mark.sample * (anchor.sample_time or extent.first_sample_time)
         grid = Grid.starting(origin, step, polled=config.opcua is not None)
-    if (lacking := journal.samples.last_without([s.name for s in config.inputs])) is not None:
+    if lacking is not None:
         # Rerun with an input at its nominal value, lab results would teach a false bias.
         log.warning(
             "%s: the history up to %s lacks one of the inputs, so the estimate starts after it.",
@@ -118,7 +123,7 @@ def _start(config: SensorConfig, journal: Journal, extent: Extent) -> tuple[Grid
         anchor.states if anchor.basis == config.basis_id else [],
         grid.at_or_after(anchor.time),
     )
-    return grid, carried_over(config, anchor.mark, states, anchor.inputs, sample), extent.first
+    return grid, carried_over(config, anchor.mark, states, anchor.inputs, sample), anchor.time
 
 
 def _on_grid(stored: StoredSamples, grid: Grid, after: int) -> tuple[Integers, Matrix]:

@@ -13,6 +13,7 @@ from softsense.config.errors import quoted, suggestion
 from softsense.config.schema import OpcUaConfig, SensorConfig
 from softsense.config.session import SessionConfig
 from softsense.estimation.contract import Block
+from softsense.runtime.claims import Claims
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.plant_link import PlantLink
 from softsense.runtime.refusals import NotFoundError, UnavailableError
@@ -46,6 +47,7 @@ class Service:
         self.sensors = {config.name: self._live(config) for config in configs}
         self.file_problems: dict[Path, str] = {}  # from the last reload
         self._paths, self._reloading, self._is_closing = paths, asyncio.Lock(), False
+        self._claims = Claims()
         self._links: dict[SessionConfig, PlantLink] = {}
         self._linked: dict[LiveSensor, tuple[OpcUaConfig, int]] = {}
         self._loading: dict[LiveSensor, asyncio.Task[None]] = {}
@@ -76,6 +78,8 @@ class Service:
     async def reload(self) -> Reloaded:
         """Read the sensor files again. One that is bad leaves its sensor as it is."""
         async with self._reloading:
+            if not self._is_closing:  # with no journal, a new sensor could not replace an old one
+                await asyncio.wrap_future(self.writer.submit([PROBE]))
             running = [live.config for live in self.sensors.values()]
             configs, problems = await asyncio.to_thread(reread, self._paths, running)
             await asyncio.to_thread(compile_estimators, [c for c in configs if c not in running])
@@ -140,7 +144,9 @@ class Service:
         opcua = live.config.opcua
         if opcua is not None and live not in self._linked and not self._is_closing:
             if opcua.session not in self._links:
-                self._links[opcua.session] = PlantLink(opcua.session, shadow=self.shadow)
+                self._links[opcua.session] = PlantLink(
+                    opcua.session, self._claims, shadow=self.shadow
+                )
             self._links[opcua.session].add(live)
             self._linked[live] = opcua, live.config.sample_time
 

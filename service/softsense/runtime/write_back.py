@@ -10,6 +10,7 @@ from softsense.config.tags import Tag
 from softsense.estimation.arrays import Vector
 from softsense.opcua.connection import Connection, UnreachableError
 from softsense.opcua.session import Setting
+from softsense.runtime.claims import Claims
 from softsense.runtime.feed import Publication
 from softsense.runtime.live import LiveSensor
 from softsense.sensor.quality import Quality, quality_of
@@ -40,8 +41,8 @@ class WriteBack:
     In `shadow`, it does everything but write.
     """
 
-    def __init__(self, connection: Connection, *, shadow: bool) -> None:
-        self._connection, self._shadow = connection, shadow
+    def __init__(self, connection: Connection, claims: Claims, *, shadow: bool) -> None:
+        self._connection, self._claims, self._shadow = connection, claims, shadow
         self._targets: dict[LiveSensor, _Target] = {}
         self._due: dict[_Target, None] = {}
         self._wake, self._writing = asyncio.Event(), asyncio.Lock()
@@ -51,6 +52,7 @@ class WriteBack:
         target = _Target(live, live.config.opcua.quality_tag, live.config.opcua.heartbeat_tag)
         target.listener = partial(self._mark, target)
         live.feed.listeners.append(target.listener)
+        live.feed.guard.doubt()
         self._targets[live] = target
         self._mark(target)
 
@@ -62,12 +64,16 @@ class WriteBack:
             self._due.pop(target, None)
         with suppress(UnreachableError, TimeoutError):
             async with asyncio.timeout(_SIGN_OFF_SECONDS), self._writing:
-                await self._send([item for t in targets for item in _quality(t, Quality.BAD)])
+                own = filter(self._claims.holds, targets)
+                await self._send([item for t in own for item in _quality(t, Quality.BAD)])
+        for target in targets:
+            self._claims.release(target)
 
     def start_over(self) -> None:
         """After a new connect, when nothing is known of what the tags hold."""
         for target in self._targets.values():
             target.shown = Quality.GOOD
+            target.live.feed.guard.doubt()
             self._mark(target)
 
     async def run(self) -> None:
@@ -78,14 +84,23 @@ class WriteBack:
                 due, self._due = list(self._due), {}
                 with suppress(UnreachableError):
                     await self._learn_starts(due)
-                    await self._write([t for t in due if t.live in self._targets])
+                    await self._write([target for target in due if self._may_write(target)])
+
+    def _may_write(self, target: _Target) -> bool:
+        live = target.live
+        if self._targets.get(live) is not target:
+            return False
+        if (taken := self._claims.take(target, live.config)) is not None:
+            live.feed.guard.doubt()
+            live.note_tag("write_refused", taken.text, None, "another sensor still writes it")
+        return taken is None
 
     def _mark(self, target: _Target) -> None:
         self._due[target] = None
         self._wake.set()
 
     async def _learn_starts(self, targets: list[_Target]) -> None:
-        """A step is limited from what the tag holds, which after a start only the plant knows."""
+        """A step is limited from what the tag holds, which after a pause only the plant knows."""
         unknown = [(t.live.feed.guard, tag) for t in targets for tag in t.live.feed.guard.unknown()]
         readings = await self._connection.read([tag for _, tag in unknown]) if unknown else []
         for (guard, tag), reading in zip(unknown, readings, strict=True):
@@ -115,6 +130,8 @@ class WriteBack:
         )
         for target in latest:
             target.shown = quality[target]
+            if target.shown is Quality.BAD:  # so an operator may take the tags over
+                target.live.feed.guard.doubt()
 
     async def _send(self, items: list[_Item]) -> Collection[Tag]:
         """Returns the tags whose writes were refused."""

@@ -53,6 +53,7 @@ def back_up(path: Path, copy: Path) -> None:
         if copy.exists():
             raise InputError(f"{copy}: exists already. Name a new file.")
         check_whole(path, thoroughly=False)
+        draft.touch(path.stat().st_mode & 0o777 | 0o600)
         with closing(_reading(path)) as source, closing(sqlite3.connect(draft)) as target:
             source.execute("BEGIN")  # which holds the moment, or fails soon if it is locked
             source.execute(f"SELECT version FROM {journal_format.name}").fetchall()

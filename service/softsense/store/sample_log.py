@@ -71,10 +71,12 @@ class SampleLog:
         step = self._layouts[first.layout].sample_time
         return Extent(first.time, last.time, last.arrived_at, step)
 
-    def last_without(self, names: Sequence[str]) -> int | None:
+    def last_without(self, names: Sequence[str], since: int) -> int | None:
         """The time of the last sample that was taken when one of these signals did not exist."""
         lacking = [id for id, layout in self._layouts.items() if not {*names} <= {*layout.sampled}]
-        query = select(samples.c.time).where(self._mine, samples.c.layout.in_(lacking))
+        query = select(samples.c.time).where(
+            self._mine, samples.c.layout.in_(lacking), samples.c.time >= since
+        )
         with self._database.read() as connection:
             return (
                 connection.scalar(query.order_by(samples.c.time.desc()).limit(1))

@@ -1,11 +1,12 @@
 """An export of any layout, as one series of timed values for each signal."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta, timezone, tzinfo
 from itertools import chain
 from pathlib import Path
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from softsense.tables.local_time import in_utc
 from softsense.tables.numbers import Numbers, find_decimal, read_numbers
 from softsense.tables.reading import read_sheet
 from softsense.tables.sheet import Column, Sheet, match_names
+from softsense.tables.side_columns import apply_limits, refuse_mixture, status_of
 from softsense.tables.spelling import Decimal, Spelling, bare, is_number, plain
 from softsense.tables.statuses import read_statuses
 from softsense.tables.time_columns import (
@@ -30,6 +32,7 @@ from softsense.tables.time_columns import (
 from softsense.tables.vocabulary import STATUS, TAG, VALUE, is_layout_header
 
 NOT_GIVEN = -(2**62)
+_ZONE = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+])(\d\d?)(?::?([0-5]\d))?)?", re.I)
 _LAYOUTS = {
     "wide": "a column for each signal",
     "long": "a row for each value",
@@ -125,7 +128,9 @@ class _Reader:
         if len(whens) == len({*columns.values()}):
             self.export.layout = "paired"
         else:
-            whens = dict.fromkeys(columns.values(), find_time(sheet, {*columns.values()}))
+            whens = dict.fromkeys(
+                columns.values(), find_time(sheet, {*columns.values()}, is_lab=self._is_lab)
+            )
         taken = {*whens, *chain(*whens.values())}
         reported = find_reported(sheet, taken)
         decimal = self._decimal(whens, [*whens.values(), reported])
@@ -140,8 +145,11 @@ class _Reader:
             if at not in numbers:
                 numbers[at] = read_numbers(sheet, at, decimal)
                 sheet.columns[at].packed.clear()  # a large file's text must not outstay its use
-                status = self._status_beside(at, headers[name])
-                if status is not None and status not in taken:
+                status = status_of(sheet, at, sheet.headers[headers[name]], taken)
+                if self._is_lab:
+                    apply_limits(sheet, at, numbers[at])
+                    refuse_mixture(sheet, numbers[at].given, name, taken)
+                if status is not None:
                     numbers[at].values[~read_statuses(sheet, status, is_lab=self._is_lab)] = np.nan
             self._refuse_timeless(whens[at], numbers[at])
             header, unit = sheet.headers[headers[name]], "" if name in shifted else sheet.units[at]
@@ -184,11 +192,13 @@ class _Reader:
         self._set_rows([(times, timed)])
         numbers = read_numbers(self._sheet, value, decimal)
         numbers.values[~good[kept]] = np.nan
+        apply_limits(self._sheet, value, numbers)
         self._refuse_timeless(when, numbers)
         numbers.given[:] = True  # a row with no value says that the tag has none
         reported_at = self._reported(reported, decimal, times)
         for name, same in found.items():
             own = timed & np.isin(codes, same)
+            refuse_mixture(self._sheet, own, name, {tags})
             self._add(name, times, own, numbers, reported_at, cells[same[0]], "")
 
     def _long_columns(self, tags: int) -> tuple[int, When, int | None]:
@@ -196,7 +206,7 @@ class _Reader:
         headers = {at: bare(header) for at, header in enumerate(sheet.headers) if at != tags}
         values = [at for at, header in headers.items() if VALUE.fullmatch(header)]
         statuses = [at for at, header in headers.items() if STATUS.fullmatch(header)]
-        when = find_time(sheet, {tags, *values, *statuses})
+        when = find_time(sheet, {tags, *values, *statuses}, is_lab=self._is_lab)
         if not when:
             sheet.refuse_missing("sampled_at" if self._is_lab else "the time", "Add one.")
         rest = [at for at in headers if at not in (*when, *statuses) and sheet.columns[at].first()]
@@ -209,17 +219,6 @@ class _Reader:
 
     def _heads_a_pair(self, at: int) -> bool:
         return at + 1 < len(self._sheet.columns) and holds_dates(self._sheet, at)
-
-    def _status_beside(self, at: int, headed: int) -> int | None:
-        """`TI101 quality`; or, where it can be no other signal's, `quality` in the next column."""
-        sheet, own = self._sheet, bare(self._sheet.headers[headed])
-        for column, header in enumerate(map(bare, sheet.headers)):
-            if header.startswith(own) and STATUS.fullmatch(header[len(own) :].lstrip("._:-")):
-                return column
-            is_next = column == at + 1 and self.export.layout == "paired"
-            if is_next and STATUS.fullmatch(header or bare(sheet.units[column])):
-                return column
-        return None
 
     def _decimal(self, values: Collection[int], whens: Sequence[When]) -> Decimal:
         seconds = [when[0] for when in whens if when and is_in_seconds(self._sheet, when)]
@@ -238,15 +237,20 @@ class _Reader:
             export.in_seconds, export.has_times = True, False
             return np.arange(len(sheet.lines)), np.ones(len(sheet.lines), np.bool_)
         stamps = read_stamps(sheet, when, self._spelling.date_order, decimal)
+        if self._is_lab and not (stamps.has_clock or stamps.in_seconds):
+            sheet.note("its dates have no time of day, and were taken as midnight.")
         export.in_seconds |= stamps.in_seconds
         export.has_clock |= stamps.has_clock
         export.is_local |= bool(stamps.local.any())
         return in_utc(sheet, when[0], stamps, self._zone(when), None if self._is_lab else logs)
 
-    def _zone(self, when: When) -> ZoneInfo | None:
-        is_utc = "utc" in plain(f"{self._sheet.headers[when[0]]} {self._sheet.units[when[0]]}")
-        has_shift = any(sign in self._sheet.headers[when[0]] for sign in "+-")
-        return ZoneInfo("UTC") if is_utc and not has_shift else self._spelling.zone
+    def _zone(self, when: When) -> tzinfo | None:
+        """The header's own, as in `Time (UTC+1)`; or else the given one."""
+        heading = f"{self._sheet.headers[when[0]]} {self._sheet.units[when[0]]}"
+        if (named := _ZONE.search(heading)) is None:
+            return self._spelling.zone
+        shift = timedelta(hours=min(int(named[2] or 0), 23), minutes=int(named[3] or 0))
+        return timezone(-shift if named[1] == "-" else shift)
 
     def _reported(self, when: When, decimal: Decimal, sampled: Integers) -> Integers | None:
         sheet = self._sheet

@@ -1,7 +1,6 @@
 """Local times as UTC, through the clock changes."""
 
-from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
+from datetime import datetime, timedelta, tzinfo
 
 import numpy as np
 
@@ -16,7 +15,7 @@ _QUARTER = 15 * MINUTE  # clocks change on multiples of this
 
 
 def in_utc(
-    sheet: Sheet, column: int, stamps: Stamps, zone: ZoneInfo | None, logs: Integers | None
+    sheet: Sheet, column: int, stamps: Stamps, zone: tzinfo | None, logs: Integers | None
 ) -> tuple[Integers, Flags]:
     """The times, and which rows have one.
 
@@ -42,7 +41,7 @@ def in_utc(
     if stamps.has_clock and (early < late).any():
         fail(
             rows[(early < late).argmax()],
-            f"does not exist in timezone {zone.key}: a clock change skips it. If the logger "
+            f"does not exist in timezone {zone}: a clock change skips it. If the logger "
             "keeps winter time, give a fixed --timezone, such as Etc/GMT-1 for UTC+1.",
         )
     times[rows] -= early
@@ -50,7 +49,7 @@ def in_utc(
     if twice.any() and logs is None:
         fail(
             rows[twice.argmax()],
-            f"is ambiguous in timezone {zone.key}: a clock change repeats it. "
+            f"is ambiguous in timezone {zone}: a clock change repeats it. "
             "Add an offset such as +01:00.",
         )
     if twice.any() and logs is not None:
@@ -69,7 +68,7 @@ def in_utc(
                     times[night[second]] += shifts[night[0]]
         lost = int((stamps.given & ~given).sum())
         sheet.note(
-            f"a clock change in {zone.key} repeats an hour; "
+            f"a clock change in {zone} repeats an hour; "
             + (
                 f"{counted(lost, 'row')} left out, whose order does not show their pass."
                 if lost
@@ -79,7 +78,7 @@ def in_utc(
     return times, given
 
 
-def _offsets(zone: ZoneInfo, quarter: int) -> list[int]:
+def _offsets(zone: tzinfo, quarter: int) -> list[int]:
     """Before and after any change of the clock at this local time."""
     moment = datetime(1970, 1, 1, tzinfo=zone) + quarter * _QUARTER * _MICROSECOND
     offsets = (moment.replace(fold=fold).utcoffset() or timedelta() for fold in (0, 1))

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import orjson
@@ -21,6 +22,8 @@ _TO_PYTHON = {
 }
 _DRESSED = re.compile(r"(?P<limit>[<>≤≥]=?)?\s*(?P<number>[^(#*]*)(?:[(#*].*)?", re.S)
 _PLAIN = re.compile(r"-?\d+(\.\d*)?")
+_UNCLEAR = "may mark decimals or thousands. Say which with --decimal comma or --decimal point."
+_PLAIN_POINT = re.compile(r"\.\d+(\0|$)")
 _STATES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _STATUS = re.compile(r"#|[-\[(]*\d*[\])]* ?(bad|no |err|i/o)|-?1[.,]#|0x[48]", re.I)
 
@@ -36,6 +39,8 @@ def find_decimal(sheet: Sheet, columns: Iterable[int]) -> Decimal:
     """The mark that the first telling cell uses. 1,234 tells nothing: it may be 1234 or 1.234."""
     columns = list(columns)
     if not any("," in text for column in columns for text in sheet.columns[column].packed):
+        for column in columns if "semicolons" in sheet.form else ():
+            _refuse_grouping_points(sheet, column)
         return "point"
     doubtful = None
     for column in columns:
@@ -54,13 +59,24 @@ def find_decimal(sheet: Sheet, columns: Iterable[int]) -> Decimal:
     sheet.fail(
         row,
         column,
-        f"the comma in {quoted(cell)} may mark decimals or thousands. "
-        "Say which with --decimal comma or --decimal point.",
+        f"the comma in {quoted(cell)} {_UNCLEAR}",
     )
+
+
+def _refuse_grouping_points(sheet: Sheet, column: int) -> None:
+    """Such as 998, 999, 1.004: whole hundreds, and points only before three digits."""
+    cells = set(islice(sheet.columns[column], 100_000))
+    pointed = {cell for cell in cells if "." in cell}
+    has_hundreds = any(len(cell) == 3 and cell.isdigit() for cell in cells)
+    if pointed and has_hundreds and all(re.fullmatch(r"[1-9]\d?\.\d{3}", c) for c in pointed):
+        row, cell = next((r, c) for r, c in enumerate(sheet.columns[column]) if c in pointed)
+        sheet.fail(row, column, f"the point in {quoted(cell)} {_UNCLEAR}")
 
 
 def read_numbers(sheet: Sheet, column: int, decimal: Decimal) -> Numbers:
     """An empty cell, or a word such as Bad, is missing. A misspelt number is an error."""
+    if sheet.is_workbook:
+        decimal = "point" if _has_points(sheet, column) else decimal
     count, words = len(sheet.lines), Counter[str]()
     found = Numbers(np.empty(count), np.ones(count, np.bool_), np.zeros(count, np.bool_))
     blanks, start = {"": "nan"}, 0  # the cells that are known to hold no number
@@ -106,6 +122,10 @@ def _read_plain(text: str, cells: list[str], blanks: dict[str, str], decimal: De
     return np.array([float(cell) if _PLAIN.fullmatch(cell) else math.nan for cell in spelt])
 
 
+def _has_points(sheet: Sheet, column: int) -> bool:
+    return any(map(_PLAIN_POINT.search, sheet.columns[column].packed))
+
+
 def _undressed(cell: str) -> tuple[str, str]:
     """A limit's sign, and the number with no comment after it."""
     match = _DRESSED.fullmatch(cell)
@@ -117,6 +137,8 @@ def _read_cell(
     sheet: Sheet, row: int, column: int, cell: str, decimal: Decimal
 ) -> tuple[float, bool]:
     limit, number = _undressed(cell)
+    if sheet.is_workbook and not NUMBERS[decimal].fullmatch(number):
+        decimal = "comma" if decimal == "point" and "," in number else "point"
     if NUMBERS[decimal].fullmatch(number):
         value = float(number.translate(_TO_PYTHON[decimal]))
         if not limit:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import BinaryIO
@@ -65,11 +66,16 @@ def _read_workbook(path: Path, file: BinaryIO, names: list[str], wanted: str | N
             has_data = any(_is_data(cells) for _, cells in top[1:])
             rank = has_data * len(seen & known), min(max(fits), 2)
             if best is None or rank > best[0]:
-                best = rank, name, top, rows
+                best, alike = (rank, name, top, rows), list[str]()
+            elif rank == best[0]:
+                alike.append(repr(name))
     if best is None:
         raise _no_header(path, names)
     _, name, ((line, headers), *top), rows = best
-    return _gather(path, line, headers, chain(top, rows), f"sheet {name!r}")
+    sheet = _gather(path, line, headers, chain(top, rows), f"sheet {name!r}")
+    if alike:
+        sheet.note(f"other sheets have the signals too, and were not read: {listed(alike)}.")
+    return replace(sheet, is_workbook=True)
 
 
 def _no_header(path: Path, names: list[str]) -> InputError:

@@ -56,6 +56,7 @@ class Sheet:
     hollow_lines: list[int]  # rows of empty cells, between rows of data
     form: str  # how the file was read, in words
     notes: list[str]  # what was dropped or assumed
+    is_workbook: bool = False  # its numbers come with a point, whatever its text cells have
 
     def fail(self, row: int, column: int, problem: str) -> NoReturn:
         raise InputError(
@@ -78,7 +79,7 @@ class Sheet:
             if len(same) > 1:
                 raise InputError(
                     f"{self.path}:{self.header_line}: columns {same[0] + 1} and {same[1] + 1} are "
-                    f"both {quoted(self.headers[same[0]])}. Rename or remove one."
+                    f"both {name}. Rename or remove one."
                 )
             found[name] = same[0]
         return found

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
@@ -17,7 +18,19 @@ _BAD = re.compile(
     r"|withdraw|stale|suspect|doubt|shutdown|offline|lost|[bu]$",
     re.I,
 )
+_BAD_RESULT = re.compile(  # one that fails a specification is still a result
+    r"bad|question|invalid|reject|cancel|void|withdraw|suspect|lost|delet|supersed"
+    r"|^err|^not? (data|res|appr|valid)|^false",
+    re.I,
+)
 _CODE = re.compile(r"(-?\d{1,10})(?:[.,]0*)?|(0x[0-9a-f]{1,8})", re.I)
+
+
+def holds_statuses(sheet: Sheet, column: int) -> bool:
+    """A column that is headed quality or status may also be a signal."""
+    cells = set(islice(sheet.columns[column], 100_000))
+    words = any(_GOOD.match(cell) or _BAD_RESULT.search(cell) for cell in cells)
+    return words or ("192" in cells and len(cells) < 10)
 
 
 def read_statuses(sheet: Sheet, column: int, *, is_lab: bool) -> Flags:
@@ -30,12 +43,14 @@ def read_statuses(sheet: Sheet, column: int, *, is_lab: bool) -> Flags:
     is_good_code = _scheme(header, set(codes.values()), usual)
     is_strict = not is_lab and any(map(_GOOD.match, counts))
 
+    bad_words = _BAD_RESULT if is_lab else _BAD
+
     def is_good(cell: str) -> bool:
         if cell in codes:
             return is_good_code(codes[cell])
         if header == "questionable":
             return cell.lower() not in ("true", "yes")
-        return not cell or bool(_GOOD.match(cell)) or not (is_strict or _BAD.search(cell))
+        return not cell or bool(_GOOD.match(cell)) or not (is_strict or bad_words.search(cell))
 
     good = {cell for cell in counts if is_good(cell)}
     if bad := [cell for cell in counts if cell not in good]:

@@ -22,7 +22,7 @@ from softsense.tables.spelling import (
     is_number,
     plain,
 )
-from softsense.tables.vocabulary import REPORTED, TIME
+from softsense.tables.vocabulary import REPORTED, SAMPLED, TIME
 
 When: TypeAlias = tuple[int, ...]  # a column; or a date's, and a time of day's
 
@@ -39,7 +39,7 @@ def holds_dates(sheet: Sheet, column: int) -> bool:
     )
 
 
-def find_time(sheet: Sheet, taken: Collection[int]) -> When:
+def find_time(sheet: Sheet, taken: Collection[int], *, is_lab: bool) -> When:
     """Of the rows. Empty if there is none."""
     free = [
         at
@@ -47,9 +47,16 @@ def find_time(sheet: Sheet, taken: Collection[int]) -> When:
         if at not in taken and not REPORTED.fullmatch(bare(header))
     ]
     named = [at for at in free if _is_named(sheet, at)]
-    named.sort(key=lambda at: bare(sheet.headers[at]) == "t")
+    headers = [bare(header) for header in sheet.headers]
+    named.sort(key=lambda at: (not SAMPLED.fullmatch(headers[at]), headers[at] == "t"))
     clocks = [at for at in free if is_clock(sheet.columns[at].first())]
     if dates := [at for at in (*named, *free) if holds_dates(sheet, at)]:
+        if len({*dates}) > 1:
+            if is_lab and dates[0] not in named:
+                sheet.fail(0, dates[0], "is one of several dates. Head the right one sampled_at.")
+            sheet.note(
+                f"of several dates, {quoted(sheet.headers[dates[0]])} was taken as the time."
+            )
         return _with_clock(sheet, dates[0], clocks)
     for at in clocks or (() if named else free):
         if at in clocks or _LOOKS_LIKE_TIME.fullmatch(bare(sheet.headers[at])):
@@ -87,7 +94,9 @@ def find_own_times(sheet: Sheet, columns: Collection[int]) -> dict[int, When]:
 
 def find_reported(sheet: Sheet, taken: Collection[int]) -> When:
     for at, header in enumerate(sheet.headers):
-        if at not in taken and REPORTED.fullmatch(bare(header)):
+        first = sheet.columns[at].first()
+        is_time = is_date(first) or is_number(first) or bare(header) == "reported_at"
+        if at not in taken and REPORTED.fullmatch(bare(header)) and is_time:
             beside = sheet.columns[at + 1 : at + 2]
             return _with_clock(sheet, at, [at + 1 for c in beside if is_clock(c.first())])
     return ()
@@ -146,6 +155,6 @@ def _read_seconds(sheet: Sheet, column: int, decimal: Decimal) -> Stamps:
     wrong = numbers.below | (numbers.given & ~(np.abs(numbers.values) < _LIMIT_SECONDS))
     if wrong.any():
         cell = sheet.columns[column].cell(row := int(wrong.argmax()))
-        sheet.fail(row, column, f"{quoted(cell)} is not a time in seconds. Correct the row.")
+        sheet.fail(row, column, f"{quoted(cell)} is not a time in seconds. Give dates or seconds.")
     times = np.round(np.nan_to_num(numbers.values) * SECOND).astype(np.int64)
     return Stamps(times, numbers.given, np.zeros_like(numbers.given), in_seconds=True)

@@ -27,7 +27,7 @@ class Candidates:
         self._inputs, self._samples = inputs, samples
         self._known: dict[tuple[int, Shape], Vector] = {}
         # A record shows no response much longer than a fifteenth of itself.
-        self._longest = min(inputs.shape[1] / 15, max(60, 8 * gap))
+        self._longest = min(inputs.shape[1] / 15, max(240, 8 * gap))
         self.lags = [0.0, *(2.0**n for n in range(18) if 2**n <= self._longest)]
         delays = sorted({0, *(round(2 ** (n / 2)) for n in range(26))})
         self.delays = [d for d in delays if d <= min(self._longest, LIMIT_DEAD_TIME)]
@@ -35,7 +35,7 @@ class Candidates:
 
     def near(self, shape: Shape, *, finely: bool) -> list[Shape]:
         dead_time, lag = shape
-        powers = (-1, -0.5, -0.25, 0, 0.25, 0.5, 1) if finely else (-1, 0, 1)
+        powers = (-1, -0.5, -0.25, 0, 0.25, 0.5, 1) if finely else (-1, -0.5, 0, 0.5, 1)
         lags = {0.0, lag, *(float(f"{max(lag, 1) * 2**power:.3g}") for power in powers)}
         moves = np.linspace(-1, 1, 21) * max(3, 0.4 * dead_time, 0.7 * lag)
         delays = np.clip(np.round(dead_time + moves), 0, min(2 * self._longest, LIMIT_DEAD_TIME))

@@ -7,7 +7,8 @@ import numpy as np
 
 from softsense.config.errors import counted
 from softsense.config.schema import UNLIMITED, Signal
-from softsense.estimation.arrays import Flags, Matrix, Vector
+from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
+from softsense.offline.outliers import far_constant, fault_codes
 
 _RANGE = 10  # spreads of the middle 96 % of the readings, past that middle
 _TWIN = 1e-8  # of a correlation, from 1
@@ -31,14 +32,21 @@ class HeldHistory:
 
 
 def hold_inputs(
-    signals: Sequence[Signal], readings: Matrix, step: int, *, ranged: bool
+    signals: Sequence[Signal], readings: Matrix, step: int, lab_samples: Integers | None
 ) -> HeldHistory:
-    """With `ranged`, a reading far from all the others counts as missing."""
+    """Fault codes count as missing. For a regression, which has `lab_samples`, so does any reading
+    far from the others; but in a step test that may be the step."""
     count, kept, notes, spreads = len(readings), list[Signal](), list[str](), list[float]()
     values, is_known = np.empty((len(signals), count)), np.empty((len(signals), count), np.bool_)
     for signal, column in zip(signals, readings.T, strict=True):
-        rows = np.flatnonzero(np.abs(column) < 1e100)
-        low, high = limits = _range_of(column[rows]) if ranged and len(rows) else UNLIMITED
+        rows, faulty = np.flatnonzero(np.abs(column) < 1e100), fault_codes(column)
+        if lab_samples is not None:
+            stuck = far_constant(np.where(faulty, np.nan, column))
+            # If the lab sampled then as usual, it is a way of running, and no fault or shutdown.
+            faulty |= stuck & (stuck[lab_samples].sum() <= stuck.mean() * len(lab_samples) / 2)
+        sound = column[rows][~faulty[rows]]
+        limits = UNLIMITED if lab_samples is None or not len(sound) else _range_of(sound)
+        low, high = limits = range_without(limits, sound, column[faulty])
         inside = (column[rows] >= low) & (column[rows] <= high)
         if wild := int((~inside).sum()):
             notes.append(
@@ -86,6 +94,20 @@ def _is_alike(one: Vector, other: Vector) -> bool:
 def rounded(value: float, scale: float) -> float:
     """To about a thousandth of `scale`."""
     return round(value, 3 - int(np.floor(np.log10(scale))))
+
+
+def range_without(
+    limits: tuple[float, float], sound: Vector, faulty: Vector
+) -> tuple[float, float]:
+    """The limits, drawn in to halfway between the sound readings and any faulty ones."""
+    (low, high), (least, most) = limits, (sound.min(initial=np.inf), sound.max(initial=-np.inf))
+    if len(sound) and (faulty < least).any():
+        gap = least - faulty[faulty < least].max()
+        low = max(low, rounded(float(least - gap / 2), 10 * gap))
+    if len(sound) and (faulty > most).any():
+        gap = faulty[faulty > most].min() - most
+        high = min(high, rounded(float(most + gap / 2), 10 * gap))
+    return low, high
 
 
 def _range_of(readings: Vector) -> tuple[float, float]:

@@ -184,7 +184,7 @@ def _unused(name: str, taken: set[str]) -> str:
 
 
 def _row(numbers: Iterable[float], digits: int) -> str:
-    return f"[{', '.join(f'{number + 0:.{digits}g}' for number in numbers)}]"
+    return f"[{', '.join(f'{number + 0:.{digits}g}'.replace('inf', '.inf') for number in numbers)}]"
 
 
 def _matrix(letter: str, matrix: Matrix, digits: int = 12) -> list[str]:

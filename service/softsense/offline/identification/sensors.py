@@ -10,17 +10,19 @@ import numpy as np
 
 from softsense.config.errors import InputError, counted, listed, quoted
 from softsense.config.progress import report_progress
-from softsense.config.schema import Role, Signal
+from softsense.config.schema import UNLIMITED, Role, Signal
 from softsense.config.times import SECOND, format_duration
 from softsense.estimation import EstimationError, ModelError, identify, stability
 from softsense.estimation.structures import Family
-from softsense.offline.identification.inputs import hold_inputs
+from softsense.offline.identification.inputs import hold_inputs, range_without
 from softsense.offline.identification.lab_model import LabModel, fit_lab_model
 from softsense.offline.identification.sensor_text import Heading, regression_text, state_space_text
+from softsense.offline.outliers import spikes
 from softsense.offline.recording import Exports, Recording
 from softsense.tables.spelling import split_unit
 
 _LIMIT_INPUTS, _LIMIT_MEASUREMENTS, _LIMIT_LABS = 100, 20, 8
+_LITTLE = 0.9  # of the error with no inputs
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ def signals_for(
 def identify_regression(exports: Exports, recording: Recording, heading: Heading) -> Found:
     """Online measurements serve as further inputs."""
     step, sampled = recording.grid.step, _with_units(exports, exports.sampled)
-    history = hold_inputs(sampled, recording.readings, step, ranged=True)
+    drawn = np.array([report.result.sampled_at for report in recording.reports], dtype=np.int64)
+    samples = np.clip(recording.grid.nearest(drawn), 0, len(recording.readings) - 1)
+    history = hold_inputs(sampled, recording.readings, step, samples)
     models = [fit_lab_model(lab, recording, history) for lab in _with_units(exports, exports.labs)]
     used = {source.name for model in models for source, _ in model.terms}
     inputs = [signal for signal in history.signals if signal.name in used]
@@ -94,14 +98,25 @@ def identify_dynamics(
 ) -> Found:
     step, sampled = recording.grid.step, _with_units(exports, exports.sampled)
     m = sum(signal.role == "input" for signal in sampled)
-    history = hold_inputs(sampled[:m], recording.readings[:, :m], step, ranged=False)
+    history = hold_inputs(sampled[:m], recording.readings[:, :m], step, None)
     measurements, y = sampled[m:], recording.readings[:, m:].copy()
     y[~history.is_known.all(axis=0) | (np.abs(y) > 1e100).any(axis=1)] = np.nan
-    for signal, column in zip(measurements, y.T, strict=True):
+    notes = list(history.notes)
+    for at, (signal, column) in enumerate(zip(measurements, y.T, strict=True)):
+        if (wild := spikes(column)).any():
+            spike, sound = column[wild], column[~wild & ~np.isnan(column)]
+            notes.append(
+                f"{signal.name}: {counted(len(spike), 'spike')} left out, such as {spike[0]:g}."
+            )
+            far = (
+                spike[np.abs(spike - np.median(sound)) > 2 * np.ptp(sound)] if len(sound) else spike
+            )
+            measurements[at] = replace(signal, range=range_without(UNLIMITED, sound, far))
+            column[wild] = np.nan
         values = column[~np.isnan(column)]
         if len(values) < len(column) / 4 or not len(values) or not np.ptp(values):
             raise InputError(
-                f"{signal.name} has {len(np.unique(values)):,} different readings in "
+                f"{signal.name} has {counted(len(np.unique(values)), 'different reading')} in "
                 f"{counted(len(column), 'sample')} with known inputs, which is no regular "
                 "measurement. Name it under --lab-measurements, or give a longer --sample-time."
             )
@@ -135,7 +150,11 @@ def identify_dynamics(
             for s, d in zip(inputs, delays, strict=True)
         ),
     ]
-    notes = list(history.notes)
+    if followers := [s.name for s, follows in zip(inputs, found.feedback, strict=True) if follows]:
+        notes.append(
+            f"{listed(followers)} follows the measurements, as under a controller, so it is "
+            "taken to act a sample later at the soonest. Such data need moves of the setpoint."
+        )
     if not stability(found.model.A).stable:
         notes.append(
             "The model is unstable: it runs away when readings are missing, and in forecasts."
@@ -191,6 +210,11 @@ def _account(model: LabModel, step: int) -> list[str]:
         f"{model.errors[0]:.3g}, or by {model.errors[1]:.3g} with no inputs. "
         "That flatters: backtest on later data."
     ]
+    if model.errors[0] > _LITTLE * model.errors[1]:
+        return [
+            *lines,
+            "  The inputs explain little, so no gain is shown. A cause may be lacking, or slow.",
+        ]
     for name, (gain, std, delay) in _effects(model).items():
         after = f", after about {format_duration(round(delay) * step)}" * bool(round(delay))
         verdict = after if abs(gain) > 2 * std else ", which the data do not settle"

@@ -140,21 +140,25 @@ class TermSearch:
                 yield self._fit([*model.groups, groups[at]], model.fit.figures, scales)
 
     def _refined(self, model: Model) -> Model:
-        """Each group in turn is kept, dropped, or moved to the best shape nearby."""
+        """Each group in turn is kept, dropped, moved to the best shape nearby, or cut down to the
+        input that does most in it."""
         for at in reversed(range(len(model.groups))):
             groups, figures, scales = [*model.groups], model.fit.figures, [*model.fit.scales]
             group, _ = groups.pop(at), scales.pop(at)
-            shapes = self._candidates.near(group.shape, finely=len(group.inputs) == 1)
-            table = self._candidates.table(shapes, group.inputs)
-            ((gain, _),) = self._gains(
-                self._fit(groups, figures, scales, 0), table, [table.shape[2]]
-            )
-            moves = [Group(group.inputs, shape) for shape in shapes]
-            moved = moves[int(np.argmax(gain - [*map(self._price, moves)]))]
+            without = self._fit(groups, figures, scales, 0)
+            sizes = dict(zip(model.terms, np.abs(model.fit.w).tolist(), strict=True))
+            strongest = max(group.inputs, key=lambda source: sizes[source, group.shape])
             options = [model, self._fit(groups, figures, scales)]
-            if moved not in model.groups:
-                groups.insert(at, moved)
-                options.append(self._fit(groups, figures, [*model.fit.scales]))
+            for inputs in dict.fromkeys([group.inputs, (strongest,)]):
+                shapes = self._candidates.near(group.shape, finely=len(inputs) == 1)
+                table = self._candidates.table(shapes, inputs)
+                ((gain, scale),) = self._gains(without, table, [len(inputs)])
+                moves = [Group(inputs, shape) for shape in shapes]
+                best = int(np.argmax(gain - [*map(self._price, moves)]))
+                if moves[best] not in model.groups:
+                    moved = [*groups[:at], moves[best], *groups[at:]]
+                    starts = [*scales[:at], scale[best], *scales[at:]]
+                    options.append(self._fit(moved, figures, starts))
             model = min(options, key=_cost)
         return model
 

@@ -1,6 +1,7 @@
 """The likelihood of a recording under a sensor, with each lab result taken on time."""
 
 from dataclasses import astuple, dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from softsense.estimation.contract import Block, Estimator, LabValues
 from softsense.estimation.extended import ExtendedEstimator
 from softsense.estimation.kalman import KalmanEstimator
 from softsense.estimation.nonlinear import Setting
+from softsense.offline.outliers import fault_codes, spikes
 from softsense.offline.recording import Recording
-from softsense.sensor.lab import CountingResults
+from softsense.sensor.lab import CountingResults, LabResult
 from softsense.sensor.screening import Screen
 
 WILD = 6.0  # deviations; past this an innovation costs its log, so that a spike decides nothing
@@ -32,7 +34,10 @@ class Likelihood:
 class Evaluator:
     def __init__(self, config: SensorConfig, recording: Recording) -> None:
         screen, grid, m = Screen(config), recording.grid, len(config.inputs)
-        usable = screen.usable(recording.readings)
+        readings = recording.readings.copy()
+        for column in readings.T[:m]:
+            column[fault_codes(column)] = np.nan
+        usable = screen.usable(readings)
         # The run begins once every input that is ever read has been.
         self._first = int(usable[:, :m].argmax(axis=0).max(initial=0))
         count, held = len(usable), screen.start()
@@ -40,16 +45,26 @@ class Evaluator:
         self._doubted = np.zeros(count, np.bool_)  # a lost input would be taken for noise
         for start in range(0, count, _AT_ONCE):
             rows = slice(start, start + _AT_ONCE)
-            screened = screen.apply(held, start, recording.readings[rows], self._first)
+            screened = screen.apply(held, start, readings[rows], self._first)
             self._u[rows], self._y[rows], held = screened.u, screened.y, screened.held
             for code in ("input_expired", "input_never_read", "settling"):
                 self._doubted[rows] |= screened.doubts[code].any(axis=1)
+        self.spikes = 0
+        for column in self._y.T:
+            wild = spikes(column)
+            column[wild], self.spikes = np.nan, self.spikes + int(wild.sum())
+        results = sorted((r.result for r in recording.reports), key=lambda r: r.sampled_at)
+        sound: list[LabResult] = []
+        for name in config.labs:
+            own = [result for result in results if result.measurement == name]
+            sound += compress(own, ~spikes(np.array([result.value for result in own])))
+        self.spikes += len(results) - len(sound)
         self._drive = None
         if config.holds_previous.any():
             self._drive = np.where(
                 config.holds_previous, np.vstack([self._u[1:], self._u[-1:]]), self._u
             )
-        self._results = CountingResults.of(report.result for report in recording.reports)
+        self._results = CountingResults.of(sound)
         lab = self._results.values(config, grid, 0, count)
         self._is_read = ~np.isnan(self._y)
         self._is_read[lab.row, lab.measurement] = True
@@ -59,11 +74,11 @@ class Evaluator:
         self._labs: dict[int, tuple[Block, Vector]] = {}
         for start in range(self._first, count, _AT_ONCE):
             rows = slice(start, start + _AT_ONCE)
-            own = self._results.values(config, grid, start, min(start + _AT_ONCE, count))
+            values = self._results.values(config, grid, start, min(start + _AT_ONCE, count))
             drive = None if self._drive is None else self._drive[rows]
-            extra = own.variance - config.model.R.diagonal()[own.measurement]
+            extra = values.variance - config.model.R.diagonal()[values.measurement]
             self._labs[start] = (
-                Block(self._u[rows], self._y[rows], own, drive),
+                Block(self._u[rows], self._y[rows], values, drive),
                 np.maximum(extra, 0),
             )
 
