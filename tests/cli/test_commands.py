@@ -1,5 +1,9 @@
 import json
+import os
+import pty
 import socket
+import subprocess
+import sys
 
 import pytest
 from typer.testing import CliRunner
@@ -93,3 +97,26 @@ def test_port_in_use_is_named(services, tmp_path, line):
         assert command.process.wait() == 1
     assert command.output.endswith("already in use. Choose another --port.\n")
     assert "Traceback" not in command.output
+
+
+def test_long_work_shows_a_bar_on_a_terminal_and_nowhere_else(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "softsense",
+        "simulate",
+        "reactor",
+        "--export",
+        tmp_path / "h.csv",
+    ]
+    assert subprocess.run(command, capture_output=True, check=True).stderr == b""
+    screen, terminal = pty.openpty()
+    with subprocess.Popen(
+        [*command, "--duration", "100d"], stderr=terminal, env=os.environ | {"TERM": "xterm"}
+    ) as long:
+        shown = b""
+        while b"simulating" not in shown or b"%" not in shown:
+            shown += os.read(screen, 1000)
+        long.kill()
+    for end in (screen, terminal):
+        os.close(end)

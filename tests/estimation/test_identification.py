@@ -59,6 +59,11 @@ def test_polynomials_of_an_innovation_model_give_its_output(convert, seed):
     assert_allclose(output_of(again, u, e), output_of(model, u, e), atol=1e-7)
 
 
+def test_innovation_form_as_a_linear_model_has_its_own_gain_as_the_stationary_one():
+    model = random_model(np.random.default_rng(0))
+    assert_allclose(InnovationModel.of(model.linear_model()).K, model.K, atol=1e-8)
+
+
 def test_armax_of_a_first_order_model_is_the_closed_form():
     found = to_armax(InnovationModel(A=[[0.8]], B=[[2]], C=[[3]], K=[[0.1]], Re=[[1]]))
     assert_allclose(np.ravel([found.A, found.B, found.C]), [1, -0.8, 0, 6, 1, -0.5])

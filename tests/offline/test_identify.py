@@ -56,11 +56,11 @@ def test_lags_and_dead_times_are_found_among_awkward_inputs(fit, seed):
     lab[np.flatnonzero(lab == lab)[7]] *= 10
     gappy[1000:1400], gappy[2000:2300] = np.nan, -9999
     pressure = 1e5 + 300 * a
-    pressure[4000:4300], lab[4000:4300] = 0, np.nan  # a shutdown
+    pressure[4000:4300], lab[4000:4300] = rng.normal(size=300), np.nan  # a shutdown
     found, score = fit(
         lab,
         a=pressure,
-        twin=np.where(pressure, 32 - 1.8 * a, np.nan),
+        twin=np.where(pressure > 99, 32 - 1.8 * a, np.nan),
         b=gappy,
         useless=wander(rng, len(a), 30),
         frozen=np.full(len(a), 5.0),
@@ -79,6 +79,16 @@ def test_lags_and_dead_times_are_found_among_awkward_inputs(fit, seed):
         "-9999",
     ):
         assert told in " ".join(found["notes"])
+
+
+def test_real_upsets_are_not_taken_for_mistyped_results(fit):
+    rng = np.random.default_rng(0)
+    a = wander(rng, 12_000, 30)
+    lab = now_and_then(rng, 0.1 + 0.01 * a, 20, 0.002)
+    lab[np.flatnonzero(lab == lab)[[20, 90, 150, 200, 400]]] = 0.2, 0.28, 0.35, 0.5, 0.9
+    found, score = fit(lab, a=a)
+    assert "mistyped" not in " ".join(found["notes"])
+    assert score["count"] == np.isfinite(lab[6000:]).sum()
 
 
 def test_more_inputs_than_results_still_finds_the_one_that_matters(fit):

@@ -6,19 +6,22 @@ from scipy.ndimage import median_filter
 from softsense.estimation.arrays import Flags, Vector
 
 _FAULT_CODES = (999, 999.25, 999.9, 9999, 99999, 999999, 32767, 32768, 65535)
-_FAR = 10  # spreads of the other readings
+_FAR = 3  # spreads of the other readings
+_STUCK = 5  # readings
 _SPIKE = 8  # large steps from one reading to the next; that is 18 deviations of pure noise
 _FEWEST = 20
 
 
-def far_constant(values: Vector) -> Flags:
-    """The readings that stand at one value, far from all the others. NaN is no reading."""
-    known = values[~np.isnan(values)]
-    for end in (known.min(), known.max()) if len(known) >= _FEWEST else ():
-        rest = known[known != end]
-        spread = np.ptp(np.quantile(rest, [0.02, 0.98])) if len(rest) > len(known) / 2 else 0
-        if spread and np.quantile(np.abs(rest - end), 0.02) > _FAR * spread:
-            return np.asarray(values == end)
+def far_cluster(values: Vector) -> Flags:
+    """The readings that stand together far from most others, as in a shutdown. NaN is none."""
+    known = np.sort(values[~np.isnan(values)])
+    if len(known) >= _FEWEST:
+        gaps = np.diff(known)
+        cut = _STUCK + int(gaps[_STUCK - 1 : 1 - _STUCK].argmax())
+        few, most = sorted((known[:cut], known[cut:]), key=len)
+        own, spread = (np.ptp(np.quantile(part, [0.02, 0.98])) for part in (few, most))
+        if own < spread / 2 and gaps[cut - 1] > _FAR * spread:
+            return np.asarray((values >= few[0]) & (values <= few[-1]))
     return np.zeros(len(values), np.bool_)
 
 

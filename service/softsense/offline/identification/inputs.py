@@ -8,7 +8,7 @@ import numpy as np
 from softsense.config.errors import counted
 from softsense.config.schema import UNLIMITED, Signal
 from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
-from softsense.offline.outliers import far_constant, fault_codes
+from softsense.offline.outliers import far_cluster, fault_codes
 
 _RANGE = 10  # spreads of the middle 96 % of the readings, past that middle
 _TWIN = 1e-8  # of a correlation, from 1
@@ -41,7 +41,7 @@ def hold_inputs(
     for signal, column in zip(signals, readings.T, strict=True):
         rows, faulty = np.flatnonzero(np.abs(column) < 1e100), fault_codes(column)
         if lab_samples is not None:
-            stuck = far_constant(np.where(faulty, np.nan, column))
+            stuck = far_cluster(np.where(faulty, np.nan, column))
             # If the lab sampled then as usual, it is a way of running, and no fault or shutdown.
             faulty |= stuck & (stuck[lab_samples].sum() <= stuck.mean() * len(lab_samples) / 2)
         sound = column[rows][~faulty[rows]]

@@ -19,6 +19,7 @@ from softsense.offline.recording import Recording
 _FEWEST_RESULTS = 5
 _MOST_SEARCHED, _MOST_FITTED = 1000, 20_000  # results; the former are spread over the latter
 _MISTYPED = 5  # an error of so many times the spread of the middle 90 % of the results
+_ALONE = 3  # times as far from the median as any other result
 _LEAST_KEPT = 0.6  # of the results, which gaps in the inputs must leave
 
 
@@ -67,6 +68,9 @@ def fit_lab_model(signal: Signal, recording: Recording, history: HeldHistory) ->
             np.quantile(values, [0.05, 0.95])
         )
         wild[some] &= np.abs(errors) > reach
+        # A real upset has lesser ones beside it, and must not be taken for a slip of the finger.
+        distance = np.abs(values - np.median(values))
+        wild &= distance > _ALONE * distance[~wild].max()
         if not wild.any():
             break
         notes.append(
