@@ -1,6 +1,5 @@
 import json
 import os
-import pty
 import socket
 import subprocess
 import sys
@@ -110,7 +109,7 @@ def test_long_work_shows_a_bar_on_a_terminal_and_nowhere_else(tmp_path):
         tmp_path / "h.csv",
     ]
     assert subprocess.run(command, capture_output=True, check=True).stderr == b""
-    screen, terminal = pty.openpty()
+    screen, terminal = pytest.importorskip("pty").openpty()
     with subprocess.Popen(
         [*command, "--duration", "100d"], stderr=terminal, env=os.environ | {"TERM": "xterm"}
     ) as long:

@@ -1,6 +1,5 @@
 """A full, locked or damaged store; a clock that jumps; a process that is suspended."""
 
-import resource
 import signal
 import sqlite3
 import time
@@ -40,6 +39,7 @@ def steps_of(api):
 
 
 def test_full_disk_acknowledges_nothing_keeps_the_plant_served_and_leaves_a_gap(services, dcs):
+    resource = pytest.importorskip("resource")
     sensors = polled(dcs.endpoint), walk(name="pushed")
     command, url = services.process(*sensors)
     api, pushed = services.client(url, "walk"), services.client(url, "pushed")

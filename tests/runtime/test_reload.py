@@ -197,3 +197,15 @@ def test_renamed_bad_file_and_a_locked_store_stop_no_sensor(services):
         intruder.execute("begin immediate")
         assert reload(api)["status"] == 503
     assert api.push({1: {"y": 1}}).json()["quality"] == "good"
+
+
+def test_damaged_checkpoint_does_not_stop_retention(services):
+    y, api = readings(8000), services.start(slow(0))
+    for start in range(0, 7000, 1000):
+        push(api, y, start, start + 1000)
+    services.stop()
+    with closing(sqlite3.connect(services.store)) as connection, connection:
+        connection.execute("update checkpoints set arrays = x'00' where sample < 2000")
+    push(services.start(slow(0, retention=2000)), y, 7000, 8000)
+    eventually(lambda: stored(services, "select count(*) from samples") < 4000)
+    assert services.start(slow(0)).read("state")["x"][0] == pytest.approx(y[:, 0].sum() / 8001)

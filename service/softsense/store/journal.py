@@ -82,8 +82,9 @@ class Journal:
             self._mine, checkpoints.c.time > extent.first, checkpoints.c.time <= before
         )
         with self._database.read() as connection:
-            time = connection.scalar(query.order_by(checkpoints.c.time).limit(1))
-        if time is None or (saved := self.checkpoint(time)) is None or saved.time != time:
+            times = connection.scalars(query.order_by(checkpoints.c.time).limit(10)).all()
+        sound = (time for time in times if (saved := self.checkpoint(time)) and saved.time == time)
+        if (time := next(sound, None)) is None:
             return []
         return [
             Write(samples.delete().where(samples.c.sensor == self._sensor, samples.c.time < time)),
