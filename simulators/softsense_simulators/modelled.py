@@ -32,6 +32,7 @@ class Description:
     inputs: Sequence[Input]
     measurements: Sequence[Node | str]  # a tag, or the name that the lab reports under
     names: Sequence[str]  # of the states, measurements and outputs
+    constants: Mapping[Node, float]  # tags that the model knows nothing of
 
 
 class ModelledPlant:
@@ -51,7 +52,7 @@ class ModelledPlant:
         self.period, self.writable = period, writable
         self.controls = list(dict.fromkeys(each.node for each in description.inputs))
         online = [node for node in description.measurements if isinstance(node, Node)]
-        self.readable = list(dict.fromkeys([*self.controls, *online]))
+        self.readable = list(dict.fromkeys([*self.controls, *online, *description.constants]))
         self._plant, self._m = description, description.matrices
         self._error, self._lab_steps, self._lab_delay = model_error, lab_steps, lab_delay
         self._random = np.random.default_rng(seed and abs(seed))
@@ -87,6 +88,7 @@ class ModelledPlant:
             self._noise @ self._random.normal(size=len(self._noise)), [len(self._w)]
         )
         readings = dict(zip((each.node for each in inputs), u.tolist(), strict=True))
+        readings |= self._plant.constants
         lab_samples = []
         for place, value in zip(self._plant.measurements, (y + v).tolist(), strict=True):
             if isinstance(place, Node):

@@ -25,11 +25,16 @@ _LAB_STD = 0.002  # kmol/m3
 
 
 def derivatives(
-    c: float, T: float, coolant: float, feed: float = _FEED, catalyst: float = 1.0
+    c: float,
+    T: float,
+    coolant: float,
+    feed: float = _FEED,
+    catalyst: float = 1.0,
+    fouling: float = 0.0,
 ) -> tuple[float, float]:
     """Of the concentration (kmol/m3) and the temperature (K), per minute."""
     rate = catalyst * 1e10 * math.exp(-8330.1 / T) * c
-    cooling = 1.678 * coolant**1.5 / (coolant + 0.839 * math.sqrt(coolant))
+    cooling = (1 - fouling) * 1.678 * coolant**1.5 / (coolant + 0.839 * math.sqrt(coolant))
     return (
         _FEED_FLOW * (feed - c) - rate,
         _FEED_FLOW * (323 - T) + 130 * rate - cooling * (T - 365),
@@ -55,7 +60,7 @@ class Reactor:
         self.writable = result_tags("AI101", "SS101") | result_tags("AI102", "SS102")
         self._random = random.Random(seed)
         self._lab_steps, self._lab_delay = max(round(lab_interval), 1), lab_delay / speed
-        self._steps = 0
+        self._steps, self.fouling = 0, 0.0  # the share of the heat transfer that is lost
         self._usual_catalyst = 1 + model_error
         self._coolant, self._feed, self._catalyst = 15.0, _FEED, self._usual_catalyst
         self._c, self._T = 0.26457, 393.952
@@ -87,7 +92,7 @@ class Reactor:
         return self._random.gauss(usual + kept * (value - usual), std * math.sqrt(1 - kept**2))
 
     def _integrate(self) -> None:
-        held = self._coolant, self._feed, self._catalyst
+        held = self._coolant, self._feed, self._catalyst, self.fouling
         self._c, self._T = integrate(
             lambda x: derivatives(x[0], x[1], *held), [self._c, self._T], _STEP
         )

@@ -24,6 +24,11 @@ def bearer(secret):
     return {"Authorization": f"Bearer {secret}"}
 
 
+def status_of(api, method, url, headers):
+    with api.stream(method, url, headers=headers, json={}) as reply:  # one of them never ends
+        return reply.status_code
+
+
 def test_every_route_but_the_probes_needs_its_token_and_changes_keep_its_name(
     services, monkeypatch
 ):
@@ -34,9 +39,7 @@ def test_every_route_but_the_probes_needs_its_token_and_changes_keep_its_name(
     for path, method in [(each, verb) for each in paths for verb in paths[each]]:
         url = api.url + path.format(name="walk", id="x/forecast")
         shown = {}, bearer("wrong"), bearer("mpc:r3ad"), {"Authorization": "r3ad"}, bearer("r3ad")
-        *strangers, reader = (
-            api.request(method, url, headers=h, json={}).status_code for h in shown
-        )
+        *strangers, reader = (status_of(api, method, url, headers) for headers in shown)
         assert {*strangers} == {200 if path in ("/healthz", "/readyz") else 401}
         assert (reader == 403) == (method != "get" and not path.endswith("forecast"))
     api.headers.update(bearer("a:b"))

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -14,6 +15,7 @@ def test_schemathesis_finds_no_server_error(services, tmp_path):
     command = [sys.executable, "-c", "from schemathesis.cli import schemathesis; schemathesis()"]
     options = "--checks not_a_server_error,response_schema_conformance --max-examples 25 --seed 1"
     options += " --phases examples,coverage,fuzzing --suppress-health-check all"
+    options += " --exclude-operation-id get_stream"  # it never ends
     done = subprocess.run(
         [*command, "run", f"{api.url}/openapi.json", *options.split()],
         cwd=tmp_path,
@@ -21,4 +23,4 @@ def test_schemathesis_finds_no_server_error(services, tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "Tested: 1" in done.stdout
+    assert re.search(r"Tested: [12]\d", done.stdout)

@@ -19,6 +19,8 @@ def test_sensors_are_listed_and_described(services):
         "unit": "kg/s",
         "description": "",
         "lab": False,
+        "range": [None, None],
+        "gate": None,
     }
     assert (described["sample_time"], described["window"]) == (1, 86400)
     assert services.client(api.url, "tårn 2").lab(0, 1).status_code == 201
@@ -51,8 +53,10 @@ def test_probes_and_openapi(services):
         "estimate": "EstimateReply",
         "state": "StateReply",
         "history": "HistoryReply",
+        "health": "HealthReply",
     }.items():
-        assert set(api.read(route)) == set(schemas[schema]["properties"])
+        query = {"readings": True} if route == "history" else {}
+        assert set(api.read(route, **query)) == set(schemas[schema]["properties"])
 
 
 def test_open_service_refuses_to_listen_beyond_loopback():

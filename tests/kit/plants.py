@@ -26,15 +26,18 @@ def readings_of(config, steps):
     return np.array([[step.readings[node] for node in nodes] for step in steps])
 
 
+def results_of(config, steps):
+    return [
+        LabResult(str(k), sample.measurement, sample.value, k * config.sample_time)
+        for k, step in enumerate(steps)
+        for sample in step.lab_samples
+    ]
+
+
 def errors(config, plant, count):
     """The errors and the published deviations, of the states whose truth the plant gives."""
     steps, step = [plant.step({}) for _ in range(count)], config.sample_time
-    results = [
-        LabResult(str(k), sample.measurement, sample.value, k * step)
-        for k in range(count)
-        for sample in steps[k].lab_samples
-    ]
-    _, rows = SoftSensor(config, results).with_samples(
+    _, rows = SoftSensor(config, results_of(config, steps)).with_samples(
         np.arange(count) * step, readings_of(config, steps)
     )
     known = {at: s.name for at, s in enumerate(config.states) if s.name in steps[0].truth}

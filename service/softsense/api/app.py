@@ -3,7 +3,19 @@
 from fastapi import FastAPI
 
 from softsense import __version__
-from softsense.api import control, estimates, history, lab_results, operation, problems, sensors
+from softsense.api import (
+    control,
+    estimates,
+    expectation,
+    health,
+    history,
+    lab_results,
+    metrics,
+    operation,
+    problems,
+    sensors,
+    stream,
+)
 from softsense.api.access import Access, AccessGuard
 from softsense.api.guards import BodyGuard, WaitingRoom
 from softsense.runtime.service import Service
@@ -25,10 +37,14 @@ def create_app(service: Service, access: Access) -> FastAPI:
     for router in (
         sensors.router,
         estimates.router,
+        stream.router,
         lab_results.router,
+        expectation.router,
+        health.router,
         history.router,
         control.router,
         operation.router,
+        metrics.router,
     ):
         app.include_router(router)
     return app

@@ -1,23 +1,21 @@
 """The route for past estimates."""
 
-import re
 from copy import copy
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel
 
-from softsense.api.replies import Column, QualityWord, columns_of, reply
-from softsense.api.requests import HistoryQuery, TheSensor, TheService, time_of
+from softsense.api.replies import Column, Number, QualityWord, columns_of, csv_reply, reply
+from softsense.api.requests import HistoryQuery, TheSensor, TheService, span_of
 from softsense.config.errors import InputError
 from softsense.config.times import format_times
 from softsense.runtime.live import LiveSensor
 from softsense.sensor.quality import Quality
 from softsense.sensor.views import look_back
-from softsense.tables.writing import estimates_header, estimates_rows
+from softsense.tables.writing import estimates_header, estimates_rows, number_rows
 
 router = APIRouter(prefix="/v1/sensors/{name}", tags=["history"])
-_LOST_PLUS = re.compile(r"(?<=T)([\d:.]+) (\d\d:?\d\d)$")  # a + in a query is read as a space
 
 
 class HistoryReply(BaseModel):
@@ -25,6 +23,7 @@ class HistoryReply(BaseModel):
     for_time: list[str]
     quality: list[QualityWord]
     signals: dict[str, Column]
+    readings: dict[str, list[Number]] | None = None
 
 
 @router.get("/history", response_model=HistoryReply, responses={200: {"content": {"text/csv": {}}}})
@@ -38,37 +37,35 @@ async def get_history(
 
 
 def _history(live: LiveSensor, query: HistoryQuery) -> Response:
-    start, end = _range(live, query)
+    config, (start, end) = live.config, _range(live, query)
+    read = [signal.name for signal in config.sampled] if query.readings else []
     if query.view == "published":
-        rows, for_times = live.journal.samples.published(start, end, query.max_points)
+        found = live.journal.samples.published(start, end, query.max_points)
+        rows, for_times, readings = found.rows, found.for_times, found.readings
+    elif query.readings:
+        raise InputError("readings: come with view=published. Ask for that.")
     else:
         rows = look_back(
             live.sensor, start, end, query.max_points, smoothed=query.view == "smoothed"
         )
         for_times = rows.times
-    names = [signal.name for signal in live.config.estimated]
     times = format_times(rows.times)
-    quality = [Quality(code).word for code in rows.quality.tolist()]
+    words = [grade.word for grade in Quality]
+    quality = [words[code] for code in rows.quality.tolist()]
     if query.format == "csv":
-        text = estimates_header(names) + estimates_rows(times, rows.values, rows.stds, quality)
-        return Response(text, media_type="text/csv")
-    return reply(
-        {
-            "time": times,
-            "for_time": format_times(for_times),
-            "quality": quality,
-            "signals": columns_of(live.config, rows.values, rows.stds),
-        }
-    )
+        if read:
+            quality = [f"{a},{b}" for a, b in zip(quality, number_rows(readings), strict=True)]
+        header = estimates_header([signal.name for signal in config.estimated], read)
+        text = header + estimates_rows(times, rows.values, rows.stds, quality)
+        return csv_reply(text, f"{config.name}-{query.view}")
+    columns = {"time": times, "for_time": format_times(for_times), "quality": quality}
+    more = {"readings": {name: readings[:, at].tolist() for at, name in enumerate(read)}}
+    signals = {"signals": columns_of(config, rows.values, rows.stds)}
+    return reply(columns | signals | (more if query.readings else {}))
 
 
 def _range(live: LiveSensor, query: HistoryQuery) -> tuple[int, int]:
-    start, end = (
-        None if text is None else time_of(_LOST_PLUS.sub(r"\1+\2", text), key, live.config)
-        for key, text in (("from", query.start), ("to", query.to))
-    )
-    if start is not None and end is not None and start > end:
-        raise InputError("from: is after to. Swap them.")
+    start, end = span_of(query, live.config)
     sensor = live.sensor
     latest = sensor.grid.time(sensor.latest) if sensor.has_samples else 0
     end = latest if end is None else end

@@ -2,21 +2,31 @@
 
 from dataclasses import replace
 from typing import Annotated, Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
 
 from softsense.api.access import asker_of
-from softsense.api.replies import EstimateReply, reply
-from softsense.api.requests import LabResultBody, PageQuery, Plain, TheSensor, TheService, time_of
+from softsense.api.replies import EstimateReply, csv_reply, reply
+from softsense.api.requests import (
+    LabResultBody,
+    PageQuery,
+    Plain,
+    TheSensor,
+    TheService,
+    span_of,
+    time_of,
+)
 from softsense.config.errors import InputError, quoted
 from softsense.config.times import format_time
 from softsense.runtime import lab_results
 from softsense.runtime.live import LiveSensor
-from softsense.sensor.lab import LabResult, Status, derived_id
+from softsense.sensor.lab import LabResult, Status, derived_id, is_fit_id
 from softsense.store.lab_log import Action, LabRecord
+from softsense.tables.writing import table_text
 
+_COLUMNS = ("id", "measurement", "sampled_at", "value", "std", "status", "arrived_at")
 router = APIRouter(prefix="/v1/sensors/{name}/lab-results", tags=["lab results"])
 
 
@@ -25,6 +35,7 @@ class _Figures(BaseModel):
     value: float
     sampled_at: str
     std: float | None
+    overrule_gate: bool
 
 
 class LabChangeReply(_Figures):
@@ -36,6 +47,7 @@ class LabChangeReply(_Figures):
 class LabResultReply(_Figures):
     id: str
     status: Status
+    arrived_at: str
     changes: list[LabChangeReply] = Field(description="Oldest first.")
 
 
@@ -60,16 +72,26 @@ async def add_lab_result(
     return reply(_receipt(live, receipt), 201 if receipt.is_change else 200, place)
 
 
-@router.get("", response_model=list[LabResultReply])
+@router.get("", response_model=list[LabResultReply], responses={200: {"content": {"text/csv": {}}}})
 async def list_lab_results(
-    service: TheService, live: TheSensor, page: Annotated[PageQuery, Query()]
+    service: TheService, live: TheSensor, page: Annotated[PageQuery, Query()], request: Request
 ) -> Response:
     """Newest sampling time first. A `Link` header names the next page, if there is one."""
     await live.until_loaded()
-    records = await service.query(lambda: live.journal.lab.page(page.offset, page.limit + 1))
-    following = f"{_route(live)}?limit={page.limit}&offset={page.offset + page.limit}"
-    link = {"Link": f'<{following}>; rel="next"'} if len(records) > page.limit else None
-    return reply([_current(live, record) for record in records[: page.limit]], headers=link)
+    lab, span = live.journal.lab, span_of(page, live.config)
+    records = await service.query(lambda: lab.page(page.offset, page.limit + 1, *span))
+    found = [_current(live, record) for record in records[: page.limit]]
+    if page.format == "csv":
+        rows = ([*(getattr(r, key) for key in _COLUMNS), r.changes[-1].by] for r in found)
+        # The mark tells a spreadsheet that an id's letters are UTF-8.
+        text = "\N{BYTE ORDER MARK}" + table_text([[*_COLUMNS, "changed_by"], *rows])
+        response = csv_reply(text, f"{live.config.name}-lab-results")
+    else:
+        response = reply(found)
+    if len(records) > page.limit:
+        query = {**request.query_params, "limit": page.limit, "offset": page.offset + page.limit}
+        response.headers["Link"] = f'<{_route(live)}?{urlencode(query)}>; rel="next"'
+    return response
 
 
 @router.get("/{id:path}", response_model=LabResultReply)
@@ -101,14 +123,11 @@ def _route(live: LiveSensor) -> str:
 
 
 def _result_of(live: LiveSensor, body: LabResultBody) -> LabResult:
-    # Clients fold . and .. away, so a result with such an id could never be corrected.
-    if body.id is not None and (
-        not body.id.isprintable() or {*body.id.split("/")} & {"", ".", ".."}
-    ):
+    if body.id is not None and not is_fit_id(body.id):
         raise InputError("id: must be printable text that can end a URL, such as LIMS-1042.")
     sampled_at = time_of(body.sampled_at, "sampled_at", live.config)
     id = body.id or derived_id(body.measurement, body.value, sampled_at)
-    return LabResult(id, body.measurement, body.value, sampled_at, body.std)
+    return LabResult(id, body.measurement, body.value, sampled_at, body.std, body.overrule_gate)
 
 
 def _figures(result: LabResult) -> dict[str, Any]:
@@ -117,6 +136,7 @@ def _figures(result: LabResult) -> dict[str, Any]:
         "value": result.value,
         "sampled_at": format_time(result.sampled_at),
         "std": result.std,
+        "overrule_gate": result.overrule_gate,
     }
 
 
@@ -126,11 +146,13 @@ def _described(record: LabRecord, status: Status) -> LabResultReply:
         for c in record.changes
     ]
     result = record.result
-    return LabResultReply(id=result.id, status=status, changes=changes, **_figures(result))
+    return LabResultReply(
+        id=result.id, status=status, arrived_at=changes[0].at, changes=changes, **_figures(result)
+    )
 
 
 def _current(live: LiveSensor, record: LabRecord) -> LabResultReply:
-    return _described(record, live.sensor.status(record.result, record.standing))
+    return _described(record, live.sensor.status(record.result, record.standing, record.verdict))
 
 
 def _receipt(live: LiveSensor, receipt: lab_results.Receipt) -> LabReceipt:

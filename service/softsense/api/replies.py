@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from typing import Any, Literal, Self, cast
+from urllib.parse import quote
 
 from fastapi import Response
 from pydantic import BaseModel, Field
@@ -21,6 +22,12 @@ QualityWord = Literal["good", "uncertain", "bad"]
 
 def reply(content: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
     return Response(to_json(content, inf_nan_mode="null"), status, headers, "application/json")
+
+
+def csv_reply(text: str, name: str) -> Response:
+    """`name` is the file's, without its ending."""
+    headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}.csv"}
+    return Response(text, 200, headers, "text/csv")
 
 
 def word_of(quality: Quality) -> QualityWord:
@@ -106,6 +113,10 @@ class EstimateReply(PublicationReply):
         }
         for_time = format_time(estimate.time + config.lead)
         return cls(**heading_of(config, publication), for_time=for_time, signals=signals)
+
+
+def estimate_json(config: SensorConfig, publication: Publication) -> bytes:
+    return to_json(EstimateReply.of(config, publication), inf_nan_mode="null")
 
 
 class StateReply(PublicationReply):

@@ -1,5 +1,6 @@
 """What clients send. An unknown key is refused, and nothing is coerced into a number."""
 
+import re
 from typing import Annotated, Any, Literal
 
 from fastapi import Depends, Query, Request
@@ -12,6 +13,7 @@ from softsense.runtime.live import LiveSensor
 from softsense.runtime.service import Service
 
 LIMIT_SAMPLES = 10_000
+_LOST_PLUS = re.compile(r"(?<=T)([\d:.]+) (\d\d:?\d\d)$")  # a + in a query is read as a space
 _Text = Annotated[str, Field(max_length=200)]
 
 
@@ -42,6 +44,7 @@ class LabResultBody(StrictBody):
     std: float | None = Field(
         None, ge=1e-100, le=1e100, description="This result's noise, if not the usual."
     )
+    overrule_gate: bool = Field(False, description="Take it even if it is beyond the gate.")
 
 
 class NoQuery(BaseModel):
@@ -60,6 +63,15 @@ class StateQuery(EstimateQuery):
 class PageQuery(NoQuery):
     limit: int = Field(100, ge=1, le=1000)
     offset: int = Field(0, ge=0, le=10**9)
+    start: _Text | None = Field(None, alias="from", description="Of the sampling time.")
+    to: _Text | None = None
+    format: Literal["json", "csv"] = "json"
+
+
+class ExpectationQuery(NoQuery):
+    measurement: _Text
+    sampled_at: _Text
+    id: _Text | None = Field(None, description="A result to leave out, as when it is corrected.")
 
 
 class HistoryQuery(NoQuery):
@@ -68,6 +80,7 @@ class HistoryQuery(NoQuery):
     max_points: int = Field(10_000, ge=1, le=100_000)
     format: Literal["json", "csv"] = "json"
     view: Literal["published", "revised", "smoothed"] = "published"
+    readings: bool = Field(False, description="With the inputs and online measurements as read.")
 
 
 def time_of(text: str, key: str, config: SensorConfig) -> int:
@@ -75,6 +88,20 @@ def time_of(text: str, key: str, config: SensorConfig) -> int:
         return parse_time(text, config.timezone)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
+
+
+def time_in_query(text: str, key: str, config: SensorConfig) -> int:
+    return time_of(_LOST_PLUS.sub(r"\1+\2", text), key, config)
+
+
+def span_of(query: PageQuery | HistoryQuery, config: SensorConfig) -> tuple[int | None, int | None]:
+    start, end = (
+        None if text is None else time_in_query(text, key, config)
+        for key, text in (("from", query.start), ("to", query.to))
+    )
+    if start is not None and end is not None and start > end:
+        raise InputError("from: is after to. Swap them.")
+    return start, end
 
 
 async def _service(request: Request) -> Any:

@@ -5,14 +5,14 @@ from typing import Literal
 from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
-from softsense.api.replies import QualityWord, ReasonReply, reply, word_of
+from softsense.api.replies import Number, QualityWord, ReasonReply, reply, word_of
 from softsense.api.requests import Plain, TheSensor, TheService
 from softsense.config.schema import Role
 from softsense.config.times import SECOND, format_time
 from softsense.estimation.contract import Form
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.service import Service
-from softsense.sensor.quality import Quality, Reason
+from softsense.sensor.quality import Quality
 
 router = APIRouter(tags=["sensors"])
 
@@ -22,6 +22,17 @@ class SignalReply(BaseModel):
     unit: str
     description: str
     lab: bool
+    range: tuple[Number, Number] = Field(description="Of readings; null is an open end.")
+    gate: Number
+
+
+class MainReply(BaseModel):
+    """The signal that matters most: one that is written, or else the lab's."""
+
+    signal: str
+    value: Number
+    std: Number
+    unit: str
 
 
 class StatusReply(BaseModel):
@@ -42,6 +53,7 @@ class SensorSummary(BaseModel):
     source: Literal["opcua", "push"]
     sample_time: float = Field(description="Seconds.")
     status: StatusReply
+    main: MainReply
 
 
 class SensorReply(SensorSummary):
@@ -63,8 +75,15 @@ async def get_sensor(service: TheService, live: TheSensor, _: Plain) -> Response
     """One sensor's signals, units and status."""
     config = live.config
     signals = {
-        s.name: SignalReply(role=s.role, unit=s.unit, description=s.description, lab=s.lab)
-        for s in config.inputs + config.estimated
+        s.name: SignalReply(
+            role=s.role,
+            unit=s.unit,
+            description=s.description,
+            lab=s.lab,
+            range=s.range,
+            gate=s.gate,
+        )
+        for s in config.inputs + config.estimated + config.sampled
     }
     return reply(
         SensorReply(
@@ -80,29 +99,24 @@ async def get_sensor(service: TheService, live: TheSensor, _: Plain) -> Response
 
 def _summary(service: Service, live: LiveSensor) -> SensorSummary:
     config, latest = live.config, live.feed.latest
-    problems = list(live.tag_problems.values())
-    if service.writer.problem:
-        message = f"The journal cannot be written: {service.writer.problem}."
-        problems.append(Reason("store_failed", None, message))
-    if config.path in service.file_problems:
-        problems.append(Reason("reload_failed", None, service.file_problems[config.path]))
-    link = service.link_of(live)
-    problems += [Reason("certificate_expiring", None, w) for w in (link.warnings if link else ())]
     status = StatusReply(
         loaded=live.is_loaded,
-        connected=link.connection.problem is None if link else None,
+        connected=service.is_connected(live),
         shadow=service.shadow,
         quality=word_of(latest.quality if latest else Quality.BAD),
         reasons=ReasonReply.all_of(live.feed.reasons),
-        problems=ReasonReply.all_of(problems),
+        problems=ReasonReply.all_of(service.problems_of(live)),
         sequence=latest.sequence if latest else None,
         sample=latest.estimate.sample if latest else None,
         time=format_time(latest.estimate.time) if latest else None,
     )
+    at, main = config.main, config.estimated[config.main]
+    value, std = (latest.estimate.values[at], latest.estimate.stds[at]) if latest else (None, None)
     return SensorSummary(
         name=config.name,
         description=config.description,
         source="opcua" if config.opcua else "push",
         sample_time=config.sample_time / SECOND,
         status=status,
+        main=MainReply(signal=main.name, value=value, std=std, unit=main.unit),
     )

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from softsense import __version__
+from softsense.cli import lab
 from softsense.cli.operating import backup, browse, certificate, run
 from softsense.cli.options import (
     AsJson,
@@ -174,6 +175,7 @@ def check(
 
 for command in (run, identify, tune, backtest, browse, certificate, backup):
     app.command()(command)
+app.add_typer(lab.app, name="lab")
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The options that several commands share, and how a user's fault ends a command."""
 
 import json
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +10,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from softsense.config.errors import InputError
+from softsense.config.errors import InputError, quoted
 from softsense.config.times import parse_duration, parse_zone
 from softsense.tables.spelling import Spelling
 
@@ -90,6 +91,23 @@ def spelling(
     except InputError as error:
         raise InputError(f"--timezone: {error}") from None
     return Spelling(date_order, decimal, zone, sheet, logged)
+
+
+def check_service_url(service: str) -> None:
+    import httpx
+
+    try:
+        url = httpx.URL(service)
+        if url.scheme in ("http", "https") and url.host and (url.port or 0) <= 0xFFFF:
+            return
+    except (httpx.InvalidURL, UnicodeError):
+        pass
+    raise InputError(f"--service {quoted(service)} is not a URL like http://127.0.0.1:8000.")
+
+
+def token_from_environment() -> str | None:
+    secret = os.environ.get("SOFTSENSE_TOKEN", "").strip()
+    return secret if secret and secret.isascii() and secret.isprintable() else None
 
 
 @contextmanager

@@ -2,19 +2,17 @@
 
 import asyncio
 import logging
-import os
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from urllib.parse import quote
 
-import httpx
-
 from softsense.api.server import cannot_listen
 from softsense.cli.logs import start_logging
+from softsense.cli.options import check_service_url, token_from_environment
 from softsense.cli.process import run_until_stopped
 from softsense.cli.simulations import Simulation
-from softsense.config.errors import InputError, counted, quoted
+from softsense.config.errors import counted
 from softsense_simulators.lab import Delivery, Lab
 from softsense_simulators.plant import Step
 from softsense_simulators.playback import Playback
@@ -33,9 +31,8 @@ async def simulating(
 ) -> AsyncIterator[PlantServer]:
     """Run the plant's server and its lab; and push its samples, if the sensor does not poll."""
     url = f"{service.rstrip('/')}/v1/sensors/{quote(simulation.sensor)}"
-    secret = os.environ.get("SOFTSENSE_TOKEN", "").strip()
-    is_fit = secret and secret.isascii() and secret.isprintable()
-    headers = {"Authorization": f"Bearer {secret}"} if is_fit else {}
+    secret = token_from_environment()
+    headers = {"Authorization": f"Bearer {secret}"} if secret else {}
     async with AsyncExitStack() as stack:
         lab = await stack.enter_async_context(Lab(f"{url}/lab-results", _show_delivery, headers))
         pusher = None
@@ -71,7 +68,7 @@ def _show_delivery(delivery: Delivery) -> None:
 
 
 def run_simulation(simulation: Simulation, port: int, service: str, *, has_lab: bool) -> None:
-    _check_url(service)
+    check_service_url(service)
     start_logging(logging.INFO)
 
     async def work(stop: asyncio.Event) -> None:
@@ -82,13 +79,3 @@ def run_simulation(simulation: Simulation, port: int, service: str, *, has_lab: 
             await stop.wait()
 
     run_until_stopped(work)
-
-
-def _check_url(service: str) -> None:
-    try:
-        url = httpx.URL(service)
-        if url.scheme in ("http", "https") and url.host and (url.port or 0) <= 0xFFFF:
-            return
-    except (httpx.InvalidURL, UnicodeError):
-        pass
-    raise InputError(f"--service {quoted(service)} is not a URL like http://127.0.0.1:8000.")

@@ -89,6 +89,7 @@ def from_model(config: SensorConfig, options: Options) -> Simulation:
         ],
         measurements=[s.name if s.lab else nodes[s.name] for s in config.measurements],
         names=[signal.name for signal in config.estimated],
+        constants=_running(config, nodes),
     )
     plant = ModelledPlant(
         description,
@@ -159,6 +160,14 @@ def _with_terms(
         return values
 
     return whole
+
+
+def _running(config: SensorConfig, nodes: Mapping[str, Node]) -> dict[Node, float]:
+    """A value at which a run condition's own tag says that the unit runs."""
+    if (when := config.run_condition) is None or when.signal.role != "condition":
+        return {}
+    inside = (when.above + when.below) / 2, when.above + 1, when.below - 1
+    return {nodes[when.signal.name]: next(value for value in inside if np.isfinite(value))}
 
 
 def _moves(signal: Signal) -> tuple[float, float]:

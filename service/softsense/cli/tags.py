@@ -109,6 +109,10 @@ def _uses(config: SensorConfig) -> Iterator[tuple[str, Tag, Signal | None]]:
     assert config.opcua is not None
     uses = [("read", signal.tag, signal) for signal in config.sampled]
     uses += [(key, getattr(s, key), s) for s in config.estimated for key in ("write", "write_std")]
+    for signal in config.measurements:
+        for route in signal.lab_routes:
+            uses += [(f"lab {key}", tag, signal) for key, tag in route.read.items()]
+        uses += [("acknowledge", signal.lab_tags.acknowledge, signal)] if signal.lab_tags else []
     yield from ((use, tag, signal) for use, tag, signal in uses if tag)
     own = {"quality": config.opcua.quality_tag, "heartbeat": config.opcua.heartbeat_tag}
     yield from ((use, tag, None) for use, tag in own.items() if tag)
@@ -133,6 +137,17 @@ def _verdicts(
 def _problem(
     config: SensorConfig, use: str, signal: Signal | None, found: Description
 ) -> str | None:
+    if use.startswith("lab "):  # between results, these may hold anything
+        assert signal is not None
+        is_time = (
+            use == "lab time" and signal.lab_tags and signal.lab_tags.time_format == "datetime"
+        )
+        if found.type is None or found.type in (
+            ("DateTime", "String") if is_time else _HOLD_NUMBERS
+        ):
+            return found.problem if found.type is None else None
+        wanted = "what time_format says" if use == "lab time" else "a number"
+        return f"its type, {found.type}, is not {wanted}"
     if use == "read":
         assert signal is not None
         if found.value is None or (
@@ -143,7 +158,8 @@ def _problem(
         return None if low <= found.value <= high else f"it is outside the range of {signal.name}"
     if found.type is None or "array" in (found.problem or ""):
         return found.problem
-    if found.type not in _HOLD_NUMBERS or (use == "quality" and found.type in _HOLD_NUMBERS[:2]):
+    too_small = {"quality": _HOLD_NUMBERS[:2], "acknowledge": _HOLD_NUMBERS[:1]}.get(use, ())
+    if found.type not in _HOLD_NUMBERS or found.type in too_small:
         return f"its type, {found.type}, cannot hold what is written"
     return None if found.writable else "this user may not write it"
 

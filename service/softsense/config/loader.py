@@ -7,11 +7,13 @@ from pathlib import Path
 from softsense.config.document import Entry, Section, parse_document, read_source
 from softsense.config.errors import InputError, quoted
 from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator
+from softsense.config.lab_routes import read_lab_folder
 from softsense.config.model import read_model, read_model_type
 from softsense.config.plant import check_together, read_opcua
 from softsense.config.schema import SensorConfig, digest
 from softsense.config.signals import read_duration, read_signals
 from softsense.config.times import DAY, MINUTE, format_duration, parse_zone
+from softsense.config.watching import gated, read_disabled_alarms, read_run_condition
 from softsense.estimation import stability
 from softsense.estimation.arrays import Matrix
 from softsense.estimation.contract import Form
@@ -20,7 +22,7 @@ _LIMIT_WINDOW = 10_000_000  # samples
 _KEYS = (
     "version", "name", "description", "sample_time", "timezone", "opcua",
     "inputs", "states", "disturbances", "parameters", "measurements", "outputs",
-    "model", "noise", "estimator", "retention",
+    "model", "noise", "estimator", "retention", "run_condition", "health", "lab_folder",
 )  # fmt: skip
 _FORMS: tuple[Form, ...] = ("measurement_update", "predictive")
 
@@ -94,11 +96,14 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
     signals = read_signals(root, sample_time)
     plant = read_model(root, signals, kind, sample_time / time_unit)
     warnings: list[str] = []
-    opcua = read_opcua(root, signals, warnings)
     inputs, measurements, outputs = (
         tuple(declared.signal for declared in signals[role])
         for role in ("input", "measurement", "output")
     )
+    sampled = [signal for signal in inputs + measurements if not signal.lab]
+    others = [*plant.states, *measurements, *outputs, *(d.signal for d in signals["parameter"])]
+    condition = read_run_condition(root, sampled, others, sample_time)
+    opcua = read_opcua(root, signals, condition, warnings)
 
     keys = root.section(
         "estimator", (*ESTIMATOR_KEYS, "form", "window", "settle_time", "stale_after")
@@ -146,12 +151,15 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         fingerprint=plant.terms.fingerprint if plant.terms else plant.fingerprint,
         initial=plant.initial,
         choice=choice,
-        estimator=estimator,
+        estimator=gated(estimator, measurements, plant.model.R),
         form=form,
         window=_read_window(keys, sample_time),
         settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
         stale_after=stale_after,
         retention=root.read("retention", read_duration, None),
+        run_condition=condition,
+        disabled_alarms=read_disabled_alarms(root),
+        lab_folder=read_lab_folder(root, has_labs=any(signal.lab for signal in measurements)),
         warnings=tuple(warnings),
     )
 

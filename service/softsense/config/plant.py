@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from softsense.config.document import Entry, Section
 from softsense.config.errors import InputError
-from softsense.config.schema import OpcUaConfig, SensorConfig
+from softsense.config.schema import OpcUaConfig, RunCondition, SensorConfig
 from softsense.config.session import (
     SESSION_KEYS,
     SessionConfig,
@@ -19,7 +19,9 @@ from softsense.config.tags import Tag, parse_tag
 _KEYS = (*SESSION_KEYS, "quality_tag", "heartbeat_tag", "accept_uncertain", "fill_gaps")
 
 
-def read_opcua(root: Section, signals: Declarations, warnings: list[str]) -> OpcUaConfig | None:
+def read_opcua(
+    root: Section, signals: Declarations, condition: RunCondition | None, warnings: list[str]
+) -> OpcUaConfig | None:
     written = list(_written_tags(signals))
     if "opcua" not in root:
         warnings += [
@@ -32,6 +34,10 @@ def read_opcua(root: Section, signals: Declarations, warnings: list[str]) -> Opc
     tags = {key: keys.read(key, _read_tag, None) for key in ("quality_tag", "heartbeat_tag")}
     written += [(tag, keys[key]) for key, tag in tags.items() if tag]
     read = {each.signal.tag: each.signal.name for role in signals.values() for each in role}
+    read |= {condition.signal.tag: condition.signal.name} if condition else {}
+    for signal in (each.signal for each in signals["measurement"]):
+        for route in signal.lab_routes:
+            read |= dict.fromkeys(route.read.values(), signal.name)
     for tag, entry in written:
         if tag in read:
             entry.fail(f"is the tag from which {read[tag]} is read. Write to a tag of its own.")
@@ -92,12 +98,14 @@ def check_together(configs: Sequence[SensorConfig]) -> None:
 
 
 def _written_tags(signals: Declarations) -> Iterator[tuple[Tag, Entry]]:
-    """The tags that receive estimates, each with its key."""
+    """The tags that a sensor writes for its signals, each with its key."""
     for role in signals.values():
         for each in role:
             for key, tag in (("write", each.signal.write), ("write_std", each.signal.write_std)):
                 if tag is not None:
                     yield tag, each.keys[key]
+            if each.signal.lab_tags and (tag := each.signal.lab_tags.acknowledge):
+                yield tag, each.keys["lab_tags"].section(None)["acknowledge"]
 
 
 def _read_tag(entry: Entry) -> Tag | None:

@@ -5,7 +5,7 @@ import math
 from dataclasses import astuple, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -19,10 +19,53 @@ from softsense.estimation.dynamics import Dynamics
 from softsense.estimation.starting import start_on_model
 from softsense.estimation.terms import Terms
 
-Role: TypeAlias = Literal["input", "state", "disturbance", "parameter", "measurement", "output"]
+Role: TypeAlias = Literal[
+    "input", "state", "disturbance", "parameter", "measurement", "output", "condition"
+]
+TimeFormat: TypeAlias = Literal[
+    "datetime", "epoch_seconds", "epoch_minutes", "seconds_ago", "minutes_ago", "hours_ago"
+]
 Start: TypeAlias = Literal["initial", "measurements", "steady_state"]
 UNLIMITED = (-math.inf, math.inf)
 _VAGUE = 1e4  # makes a variance count for nothing beside that of a reading
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabTags:
+    """Where an operator types a lab result. It has either `time` or `button`."""
+
+    value: Tag
+    trigger: Tag
+    acknowledge: Tag | None
+    time: Tag | None
+    time_format: TimeFormat
+    button: Tag | None
+    max_delay: int | None
+
+    @property
+    def read(self) -> dict[str, Tag]:
+        """The trigger is first, so that no value can be older than it."""
+        keys = "trigger", "value", "time", "button"
+        return {key: getattr(self, key) for key in keys if getattr(self, key)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analyser:
+    tag: Tag
+    delay: int
+    trigger: Tag | None
+
+    @property
+    def read(self) -> dict[str, Tag]:
+        return ({"trigger": self.trigger} if self.trigger else {}) | {"value": self.tag}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabFolder:
+    path: Path
+    date_order: Any
+    decimal: Any
+    sheet: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +86,26 @@ class Signal:
     write_std: Tag | None = None
     write_limits: tuple[float, float] = UNLIMITED
     write_max_step: float = math.inf
+    gate: float = math.inf
+    gate_patience: int = 0
+    frozen_after: int = 0  # these two are 0 where the alarm is off
+    overdue_after: int = 0
+    max_std: float = math.inf
+    lab_tags: LabTags | None = None
+    analyser: Analyser | None = None
+
+    @property
+    def lab_routes(self) -> list[LabTags | Analyser]:
+        return [route for route in (self.lab_tags, self.analyser) if route]
+
+
+@dataclass(frozen=True)
+class RunCondition:
+    """The unit runs while this signal is between the two."""
+
+    signal: Signal
+    above: float
+    below: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,12 +160,31 @@ class SensorConfig:
     settle_time: int
     stale_after: int
     retention: int | None
+    run_condition: RunCondition | None
+    disabled_alarms: frozenset[str]
+    lab_folder: LabFolder | None
     warnings: tuple[str, ...]
 
     @cached_property
     def sampled(self) -> tuple[Signal, ...]:
-        """What a sample holds: the inputs, then the online measurements."""
-        return self.inputs + tuple(signal for signal in self.measurements if not signal.lab)
+        """What a sample holds: the inputs, the online measurements, and any run condition's own."""
+        when = self.run_condition
+        own = (when.signal,) if when and when.signal.role == "condition" else ()
+        return self.inputs + tuple(signal for signal in self.measurements if not signal.lab) + own
+
+    @cached_property
+    def lab_routes(self) -> list[tuple[str, LabTags | Analyser]]:
+        """Those through tags, each with its measurement's name."""
+        return [(signal.name, route) for signal in self.measurements for route in signal.lab_routes]
+
+    @cached_property
+    def main(self) -> int:
+        """Which of the estimated signals matters most: one that is written, or else the lab's."""
+        ranks = [
+            (s.write is None, not s.lab, s.role != "output", s.role == "measurement")
+            for s in self.estimated
+        ]
+        return ranks.index(min(ranks))
 
     @cached_property
     def labs(self) -> dict[str, int]:
@@ -171,9 +253,21 @@ class SensorConfig:
             self.choice.type != "kalman" and self.form,
         )
         start = self.initial.x.tolist(), self.initial.P.tolist()
-        return digest(
-            self.model_id, start, bounds, astuple(self.choice), screening, self.opcua is None
-        )
+        watch: list[object] = [
+            (s.name, s.gate, s.gate_patience) for s in self.measurements if s.gate < math.inf
+        ]
+        if when := self.run_condition:
+            watch.append((when.signal.name, when.signal.range, when.above, when.below))
+        choice, is_pushed = astuple(self.choice), self.opcua is None
+        return digest(self.model_id, start, bounds, choice, screening, is_pushed, *watch)
+
+    @cached_property
+    def alarms_id(self) -> str:
+        """Changes with the alarms' settings, on which no checkpoint depends."""
+        limits = [
+            (s.frozen_after, s.overdue_after, s.max_std) for s in self.sampled + self.estimated
+        ]
+        return digest(limits, sorted(self.disabled_alarms))
 
 
 def digest(*parts: object) -> str:

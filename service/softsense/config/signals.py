@@ -5,15 +5,20 @@ from dataclasses import dataclass, replace
 
 from softsense.config.document import Entry, Section
 from softsense.config.errors import quoted
+from softsense.config.lab_routes import read_analyser, read_lab_tags
 from softsense.config.schema import UNLIMITED, Role, Signal
 from softsense.config.tags import Tag, parse_tag
 from softsense.config.times import parse_duration
 
 LIMIT_SIGNALS = 500  # of each role
 _COMMON = ("name", "unit", "description", "nominal")
-_READ = ("tag", "column", "range")
+_READ = ("tag", "column", "range", "frozen_after")
+LAB_ROUTES = ("lab_tags", "analyser")
+_LAB_ONLY = ("overdue_after", *LAB_ROUTES)
+_LEAST_GATE = 1
+_PATIENCE, _LAB_PATIENCE = 3, 2  # readings
 GUARDS = ("write_limits", "write_max_step")
-_WRITTEN = ("write", "write_std", *GUARDS)
+_WRITTEN = ("write", "write_std", *GUARDS, "max_std")
 _KEYS: dict[Role, tuple[str, ...]] = {
     "input": (*_COMMON, *_READ, "hold", "max_hold"),
     "state": (*_COMMON, *_WRITTEN, "initial", "initial_std", "process_std", "bounds", "count"),
@@ -23,7 +28,7 @@ _KEYS: dict[Role, tuple[str, ...]] = {
         "time_constant",
     ),
     "parameter": ("name", "unit", "description", *_WRITTEN, "value", "estimate", "bounds", "fit"),
-    "measurement": (*_COMMON, *_READ, *_WRITTEN, "std", "lab"),
+    "measurement": (*_COMMON, *_READ, *_WRITTEN, "std", "lab", "gate", "gate_patience", *_LAB_ONLY),
     "output": (*_COMMON, *_WRITTEN),
 }  # fmt: skip
 
@@ -49,7 +54,7 @@ def read_signals(root: Section, sample_time: int) -> Declarations:
             continue
         for item in root[f"{role}s"].items(LIMIT_SIGNALS, "a list, with `- {name: ...}` for each"):
             keys = item.section(known)
-            signal = _read_signal(role, keys, sample_time, polled="opcua" in root)
+            signal = read_signal(role, keys, sample_time, polled="opcua" in root)
             for each in _counted_out(signal, keys):
                 if each.name in names:
                     keys["name"].fail(
@@ -98,7 +103,7 @@ def read_initial(declared: Declared, key: str = "initial") -> float:
     return value
 
 
-def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -> Signal:
+def read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -> Signal:
     name = keys.need("name", "a word such as outlet_temperature").text()
     if not name.isidentifier() or len(name) > 100:
         keys["name"].fail(
@@ -107,8 +112,11 @@ def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -
         )
     lab = keys.read("lab", Entry.flag, False)
     if lab and "tag" in keys:
-        keys["tag"].fail("cannot go with lab: true, as lab results are posted. Remove one of them.")
-    if polled and not lab and role in ("input", "measurement"):
+        keys["tag"].fail(
+            "cannot go with lab: true. To take results from tags, use lab_tags or analyser."
+        )
+    _check_watch(keys, lab=lab, polled=polled)
+    if polled and not lab and role in ("input", "measurement", "condition"):
         keys.need("tag", f"the OPC UA node from which {name} is read")
     for key in GUARDS:
         if key in keys and "write" not in keys:
@@ -134,7 +142,37 @@ def _read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) -
         write_std=keys.read("write_std", read_tag, None),
         write_limits=keys.read("write_limits", _read_range, UNLIMITED),
         write_max_step=keys.read("write_max_step", Entry.number, math.inf),
+        gate=keys.read("gate", Entry.number, math.inf),
+        gate_patience=keys.read(
+            "gate_patience", lambda e: read_count(e, 10_000), _LAB_PATIENCE if lab else _PATIENCE
+        ),
+        frozen_after=keys.read("frozen_after", read_duration, 0),
+        overdue_after=keys.read("overdue_after", read_duration, 0),
+        max_std=keys.read("max_std", Entry.number, math.inf),
+        lab_tags=keys.read("lab_tags", read_lab_tags, None),
+        analyser=keys.read("analyser", read_analyser, None),
     )
+
+
+def _check_watch(keys: Section, *, lab: bool, polled: bool) -> None:
+    for key in (key for key in _LAB_ONLY if key in keys):
+        if not lab:
+            keys[key].fail("is for lab measurements. Set lab: true, or remove it.")
+        if key in LAB_ROUTES and not polled:
+            keys[key].fail("names tags, but the file has no opcua section. Add one.")
+    if lab and "frozen_after" in keys:
+        keys["frozen_after"].fail("is for online signals. For the lab, use overdue_after.")
+    for key in ("frozen_after", "overdue_after"):
+        if not keys.read(key, read_duration, 1):
+            keys[key].fail("is 0. Give a longer time, or remove it to switch the alarm off.")
+    if keys.read("gate", Entry.number, math.inf) < _LEAST_GATE:
+        keys["gate"].fail(
+            f"must be at least {_LEAST_GATE}, in standard deviations. 4 or 5 is usual."
+        )
+    if "gate_patience" in keys and "gate" not in keys:
+        keys["gate_patience"].fail("goes with a gate, but there is none. Add gate: 4.")
+    if not keys.read("max_std", Entry.number, 1.0) > 0:
+        keys["max_std"].fail("must be above 0: the standard deviation that sets the alarm off.")
 
 
 def read_tag(entry: Entry) -> Tag | None:

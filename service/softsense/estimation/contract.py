@@ -33,6 +33,16 @@ class LabValues:
     measurement: Integers
     value: Vector
     variance: Vector
+    trusted: Flags | None = None  # those that no gate may set aside
+
+    def take(self, which: Flags | slice, shift: int = 0) -> "LabValues":
+        return LabValues(
+            self.row[which] - shift,
+            self.measurement[which],
+            self.value[which],
+            self.variance[which],
+            None if self.trusted is None else self.trusted[which],
+        )
 
 
 NO_LAB = LabValues(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
@@ -46,6 +56,22 @@ class Block:
     y: Matrix  # (samples, measurements), NaN where missing
     lab: LabValues = NO_LAB
     drive: Matrix | None = None  # the inputs that act until the next sample, if they are not `u`
+
+    def part(self, start: int, stop: int) -> "Block":
+        if stop - start == len(self.y):
+            return self
+        lab = self.lab.take(slice(*np.searchsorted(self.lab.row, [start, stop])), start)
+        drive = None if self.drive is None else self.drive[start:stop]
+        return Block(self.u[start:stop], self.y[start:stop], lab, drive)
+
+
+@dataclass(frozen=True, slots=True)
+class Gating:
+    """What a gate made of a block."""
+
+    aside: Flags  # (samples, measurements)
+    lab_aside: Flags  # (lab results,)
+    beyond: Flags  # (samples,): an online reading was beyond the gate, even if it was taken
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,14 +91,16 @@ class Pass:
 
     values: Matrix  # (reported samples, signals): states, then measurements, then outputs
     stds: Matrix
-    innovations: Matrix  # (reported samples, measurements), each over its standard deviation
+    innovations: Matrix  # (samples, measurements), each over its standard deviation
     innovation_stds: Matrix
+    lab_innovations: Matrix  # (2, lab results): those two, for each result by itself
     failed: Flags  # (samples,)
     log_likelihood: float
     filtered: Belief  # x(k|k) at the last sample
     w: Vector  # w(k|k) at the last sample
     checkpoint: Checkpoint  # x(k+1|k)
     fault: Fault | None = None  # of the last sample, if it failed and more can be said
+    gating: Gating | None = None
 
 
 class Estimator(Protocol):

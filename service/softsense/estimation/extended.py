@@ -67,6 +67,7 @@ class ExtendedEstimator(LinearisingEstimator):
         ahead: bool,
         signals: Matrix,
         innovations: Matrix,
+        of_lab: Matrix,
     ) -> tuple[int, Checkpoint, Corrected] | None:
         if self._recorded is None:
             return None
@@ -75,7 +76,7 @@ class ExtendedEstimator(LinearisingEstimator):
         samples = _Samples(u, drive, y, lab.row, lab.measurement, lab.value, lab.variance)
         x, P = np.array([before.belief.x] * 2), np.array([before.belief.P] * 2)
         stop, log_likelihood = _run(
-            self._recorded, self._rules, samples, k, ahead, x, P, signals, innovations
+            self._recorded, self._rules, samples, k, ahead, x, P, signals, innovations, of_lab
         )
         if stop == k:
             return None
@@ -106,6 +107,7 @@ def _run(
     Ps: Matrix,
     signals: Matrix,
     innovations: Matrix,
+    of_lab: Matrix,
 ) -> tuple[int, float]:
     """`xs` and `Ps` hold the belief before the next sample, and that after the last readings."""
     (count, p), n, reads = data.y.shape, xs.shape[1], model.reads
@@ -148,6 +150,8 @@ def _run(
                 return k, total
             e, s = take_reading(x, P, work.C, row, y - work.out[row], r, r, gains)
             seen[0, row], seen[1, row] = e / math.sqrt(s), math.sqrt(s)
+            if i >= p:
+                of_lab[0, at], of_lab[1, at] = seen[0, row], seen[1, row]
             term -= (_LOG_TWO_PI + math.log(s) + e * e / s) / 2
         for i in range(n):
             x[i] = min(max(after[i] + x[i], rules.low[i]), rules.high[i])
@@ -166,11 +170,11 @@ def _run(
         _copy(after, P_after, xs[0], Ps[0])
         _copy(x, P, xs[1], Ps[1])
         total += term
-        for part in range(2 if k >= first else 0):
-            for i in range(shown.shape[1]):
+        for part in range(2):
+            for i in range(shown.shape[1] if k >= first else 0):
                 signals[part, k - first, i] = next_shown[part, i] if ahead else shown[part, i]
             for i in range(p):
-                innovations[part, k - first, i] = seen[part, i]
+                innovations[part, k, i] = seen[part, i]
     return count, total
 
 

@@ -98,7 +98,7 @@ def _run(
     out: Output,
 ) -> float:
     product = np.empty(model.F.shape)
-    readings = np.empty((data.y.shape[1] + len(data.lab_row), 4))
+    readings = np.empty((data.y.shape[1] + len(data.lab_row), 5))
     way = product_for(model.F)
     log_likelihood, taken = 0.0, 0
     for k in range(len(data.y)):
@@ -109,7 +109,7 @@ def _run(
             e, spread = _update(z, Z, model.rows, gains, readings[:count])
             for i in range(count):  # each innovation, given those before it
                 row, s = int(readings[i, 0]), spread[i, i]
-                term += note_reading(out, taken, k, row, e[i], s, gains[row])
+                term += note_reading(out, taken, k, row, -1, e[i], s, gains[row])
                 taken += 1
                 for j in range(i + 1, count):
                     share = spread[j, i] / s

@@ -38,7 +38,7 @@ def _run(
 ) -> float:
     work, product = np.empty((4, len(z))), np.empty(model.F.shape)
     gain = work[1]
-    readings = np.empty((data.y.shape[1] + len(data.lab_row), 4))
+    readings = np.empty((data.y.shape[1] + len(data.lab_row), 5))
     way = product_for(model.F)
     log_likelihood, result, taken = 0.0, 0, 0
     for k in range(len(data.y)):
@@ -49,7 +49,7 @@ def _run(
         for i in range(count):
             row, y, own, total = int(readings[i, 0]), readings[i, 1], readings[i, 2], readings[i, 3]
             e, s = take_reading(z, Z, model.rows, row, y, own, total, work)
-            term += note_reading(out, taken, k, row, e, s, gain)
+            term += note_reading(out, taken, k, row, int(readings[i, 4]), e, s, gain)
             taken += 1
         predict(model, z, Z, data.drive, k, x, P, product, way)
         log_likelihood += close_sample(model, x, P, z, Z, data, k, term, out, False)

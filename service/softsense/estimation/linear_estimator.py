@@ -135,8 +135,9 @@ class LinearEstimator(ABC):
             count - reported,
             np.full((reported, n + len(layout.rows)), np.nan),
             np.full((reported, n + len(layout.rows)), np.nan),
-            np.full((reported, p), np.nan),
-            np.full((reported, p), np.nan),
+            np.full((count, p), np.nan),
+            np.full((count, p), np.nan),
+            np.full((2, len(lab.row)), np.nan),
             np.empty(count, dtype=np.bool_),
             np.full((kept, size), np.nan),
             np.full((kept, size, size), np.nan),
@@ -164,8 +165,8 @@ class LinearEstimator(ABC):
                 out.values[:] += np.hstack([shift, shift @ layout.rows[:, :n].T])
             filtered = Belief._computed(z[:n], self._covariance(Z)[:n, :n])
             after = self._remembering(x, spread, memory)
-        reports = out.values, out.stds, out.innovations, out.innovation_stds, out.failed
-        return Pass(*reports, log_likelihood, filtered, w, after), data, out
+        reports = out.values, out.stds, out.innovations, out.innovation_stds, out.lab_innovations
+        return Pass(*reports, out.failed, log_likelihood, filtered, w, after), data, out
 
     def _lay_out(self) -> Layout:
         """Carry only the noise that is correlated: with none, the plain filter is left."""

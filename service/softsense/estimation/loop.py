@@ -64,8 +64,9 @@ class Output(NamedTuple):
     first: int  # the first sample to report
     values: Matrix
     stds: Matrix
-    innovations: Matrix  # (reported samples, measurements), each over its standard deviation
+    innovations: Matrix  # (samples, measurements), each over its standard deviation
     innovation_stds: Matrix
+    lab_innovations: Matrix
     failed: Flags
     trace_z: Matrix  # (samples, extended), after the readings
     trace_Z: Matrix
@@ -106,7 +107,8 @@ def _offset(D: Matrix, f: Vector, i: int, u: Matrix, k: int) -> float:
 
 @njit(cache=True, inline="always")
 def gather(model: Layout, data: Data, k: int, result: int, readings: Matrix) -> tuple[int, int]:
-    """List sample k's readings: measurement, value less offset, own variance, total variance.
+    """List sample k's readings: measurement, value less offset, own variance, total variance, and
+    the lab result's number or else -1.
 
     `result` is the next lab result. Returns how many readings there are, and the next again.
     """
@@ -116,12 +118,14 @@ def gather(model: Layout, data: Data, k: int, result: int, readings: Matrix) -> 
             readings[count, 0] = i
             readings[count, 1] = data.y[k, i] - _offset(model.D, model.f, i, data.u, k)
             readings[count, 2], readings[count, 3] = model.own[i], model.total[i]
+            readings[count, 4] = -1
             count += 1
     while result < len(data.lab_row) and data.lab_row[result] == k:
         i = data.lab_measurement[result]
         readings[count, 0] = i
         readings[count, 1] = data.lab_value[result] - _offset(model.D, model.f, i, data.u, k)
         readings[count, 2] = readings[count, 3] = data.lab_variance[result]
+        readings[count, 4] = result
         count, result = count + 1, result + 1
     return count, result
 
@@ -140,12 +144,13 @@ def failed_variance(y: float, e: float) -> float:
 
 @njit(cache=True, inline="always", error_model="numpy")
 def note_reading(
-    out: Output, number: int, k: int, row: int, e: float, s: float, gain: Vector
+    out: Output, number: int, k: int, row: int, result: int, e: float, s: float, gain: Vector
 ) -> float:
     """Keep an innovation e of variance s, and return its log-likelihood."""
-    if k >= out.first:
-        out.innovation_stds[k - out.first, row] = std = math.sqrt(s)
-        out.innovations[k - out.first, row] = e / std
+    out.innovation_stds[k, row] = std = math.sqrt(s)
+    out.innovations[k, row] = e / std
+    if result >= 0:
+        out.lab_innovations[0, result], out.lab_innovations[1, result] = e / std, std
     if len(out.trace_readings):
         out.trace_readings[number, 0], out.trace_readings[number, 1] = k, row
         out.trace_readings[number, 2], out.trace_readings[number, 3] = e, s

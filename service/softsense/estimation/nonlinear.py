@@ -102,6 +102,7 @@ class NonlinearEstimator(ABC):
         ahead: bool,
         signals: Matrix,
         innovations: Matrix,
+        of_lab: Matrix,
     ) -> tuple[int, Checkpoint, Corrected] | None:
         """Run from sample k in a compiled loop, up to the first sample that needs more care.
 
@@ -165,14 +166,15 @@ class NonlinearEstimator(ABC):
         count, drives = len(block.y), block.u if block.drive is None else block.drive
         first = 0 if report_all else count - 1
         signals = np.full((2, count - first, self._signal_count), np.nan)
-        innovations = np.full((2, count - first, block.y.shape[1]), np.nan)
+        innovations = np.full((2, *block.y.shape), np.nan)
+        of_lab = np.full((2, len(block.lab.row)), np.nan)
         failed, log_likelihood = np.zeros(count, dtype=np.bool_), 0.0
         lab_ends = np.searchsorted(block.lab.row, np.arange(count + 1)).tolist()
         fault: Fault | None = None
         k = -1
         while (k := k + 1) < count:
             if trace is None and (
-                stretch := self._stretch(checkpoint, block, k, ahead, signals, innovations)
+                stretch := self._stretch(checkpoint, block, k, ahead, signals, innovations, of_lab)
             ):
                 k, checkpoint, now = stretch
                 log_likelihood, fault = log_likelihood + now.log_likelihood, None
@@ -206,7 +208,9 @@ class NonlinearEstimator(ABC):
                 )
                 if k >= first:
                     signals[:, k - first] = next_shown if ahead else shown
-                    innovations[:, k - first, readings.rows] = now.innovations
+                innovations[:, k, readings.rows] = now.innovations
+                online = len(readings.rows) - (lab_ends[k + 1] - lab_ends[k])
+                of_lab[:, lab_ends[k] : lab_ends[k + 1]] = now.innovations[:, online:]
             if trace is not None:
                 trace.append(None if fault else (now, cross, after))
         filtered, w = checkpoint.belief, np.zeros(len(self._noise.Q))
@@ -217,6 +221,7 @@ class NonlinearEstimator(ABC):
             signals[1],
             innovations[0],
             innovations[1],
+            of_lab,
             failed,
             log_likelihood,
             filtered,

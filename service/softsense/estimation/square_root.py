@@ -59,7 +59,7 @@ def _run(
 ) -> float:
     n, size = len(x), len(z)
     gain, wide = np.empty(size), np.empty((n, size + n))
-    readings = np.empty((data.y.shape[1] + len(data.lab_row), 4))
+    readings = np.empty((data.y.shape[1] + len(data.lab_row), 5))
     log_likelihood, result, taken = 0.0, 0, 0
     for k in range(len(data.y)):
         extend(x, L, model.carried, z, Z)
@@ -69,7 +69,7 @@ def _run(
         for i in range(count):
             row, y, own, total = int(readings[i, 0]), readings[i, 1], readings[i, 2], readings[i, 3]
             e, s = _update(z, Z, model.rows[row], y, own, total, gain)
-            term += note_reading(out, taken, k, row, e, s, gain)
+            term += note_reading(out, taken, k, row, int(readings[i, 4]), e, s, gain)
             taken += 1
         predict_mean(model, z, data.drive, k, x)
         multiply(model.F, Z, size, wide)

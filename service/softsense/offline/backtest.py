@@ -9,11 +9,11 @@ import numpy as np
 from softsense.config.errors import counted
 from softsense.config.progress import report_progress
 from softsense.config.schema import SensorConfig
-from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.arrays import Flags, Matrix, Vector
 from softsense.offline.recording import Recording, Report
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows
-from softsense.sensor.quality import Quality, quality_of
+from softsense.sensor.quality import Grades, Quality, quality_of
 
 _AT_ONCE = 4096  # samples
 _MOST_ONLINE = 6
@@ -26,7 +26,7 @@ class Backtest:
     They are of the lab measurements; or, if there are none, of the first few online ones.
     """
 
-    quality: Integers
+    quality: Grades
     names: list[str]
     values: Matrix
     stds: Matrix
@@ -46,7 +46,7 @@ def run_backtest(
 
     run, stale = _Run(config, recording), _stale(config, recording)
     stops = {sample for sample in arrivals if sample < count} | {*range(count - 1, -1, -_AT_ONCE)}
-    quality = np.empty(count, dtype=np.int64)
+    quality = np.empty(count, dtype=np.int8)
     for sample in sorted(stops):
         span = slice(run.sensor.latest + 1, sample + 1)
         rows = run.advance(span, arrivals.get(sample, []))
@@ -76,7 +76,7 @@ class _Run:
         self.unaided = np.empty((2, len(recording.readings) + 1, len(kept)))
         if self._is_ahead:  # each is the row before; and the first, the initial belief
             inputs_only = recording.readings[:1].copy()
-            inputs_only[:, len(config.inputs) :] = np.nan
+            inputs_only[:, [s.role == "measurement" for s in config.sampled]] = np.nan
             blind = SoftSensor(replace(config, form="measurement_update"))
             self._keep(0, blind.with_samples(np.array([recording.grid.origin]), inputs_only)[1])
 

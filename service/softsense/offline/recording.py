@@ -81,7 +81,7 @@ def read_exports(
     spelling: Spelling,
 ) -> Exports:
     def headers(signals: Sequence[Signal]) -> dict[str, list[str]]:
-        return {signal.name: _headers_of(signal) for signal in signals}
+        return {signal.name: headers_of(signal) for signal in signals}
 
     if lab is not None and not labs:
         raise InputError(
@@ -126,14 +126,16 @@ def place(
             # A value in a row is drawn when that row's readings are, whatever its time's jitter.
             is_in_row = found.is_regular and data.layout == "wide"
             drawn = found.grid.time(found.grid.nearest(own.times)) if is_in_row else own.times
+            if signal.analyser:  # its column has each value from when it came out
+                own, drawn = replace(own, reported=drawn), drawn - signal.analyser.delay
             sources.append((own, drawn))
         reports += _reports(signal, sources, lab_delay, variances.get(signal.name, 0.0), notes)
     reports.sort(key=lambda r: (r.reported_at, r.result.sampled_at, r.result.id))
     return Recording(found.grid, data.in_seconds, found.readings, found.present, reports, notes)
 
 
-def _headers_of(signal: Signal) -> list[str]:
-    tag = signal.tag
+def headers_of(signal: Signal) -> list[str]:
+    tag = signal.analyser.tag if signal.analyser else signal.tag
     identifier = tag.identifier if tag and isinstance(tag.identifier, str) else None
     return [text for text in (signal.column, signal.name, tag and tag.text, identifier) if text]
 
@@ -142,15 +144,25 @@ def _without_held(series: Series, signal: Signal, notes: list[str]) -> Series:
     """A historian repeats a lab tag's value in every row, and each repeat is no new result."""
     rows = np.flatnonzero(~np.isnan(series.values))
     new = rows[np.diff(series.values[rows], prepend=np.nan) != 0]
-    if not 5 <= len(new) <= 0.2 * len(rows) or not series.is_dense:
-        return series
-    notes.append(
-        f"{signal.name} repeats its value from row to row, so only its {len(new) - 1:,} changes "
-        "are taken as results, drawn when they appear. A --lab file gives the true sampling times."
-    )
+    if not signal.analyser:
+        if not 5 <= len(new) <= 0.2 * len(rows) or not series.is_dense:
+            return series
+        notes.append(
+            f"{signal.name} repeats its value from row to row, so only its {len(new) - 1:,} "
+            "changes are taken as results, drawn when they appear. "
+            "A --lab file gives the true sampling times."
+        )
     values = np.full(len(series.values), np.nan)
     values[new[1:]] = series.values[new[1:]]  # the first was drawn before the file began
     return replace(series, values=values)
+
+
+def result_at(
+    id: str, name: str, value: float, drawn_at: int, variance: float, *, is_limit: bool
+) -> LabResult:
+    """Under a detection limit, the truth is anywhere from 0 to twice `value`."""
+    std = math.hypot(math.sqrt(variance), value / math.sqrt(3)) if is_limit else None
+    return LabResult(id, name, value, drawn_at, std)
 
 
 def _reports(
@@ -169,11 +181,11 @@ def _reports(
             if not low <= value <= high:
                 refused.append(value)
                 continue
-            # Under a detection limit, the truth is anywhere from 0 to twice this value.
-            std = math.sqrt(variance + value**2 / 3) if series.below[row] else None
             id = derived_id(signal.name, value, int(series.times[row]))
             given = NOT_GIVEN if series.reported is None else int(series.reported[row])
-            result = LabResult(id, signal.name, value, drawn_at, std)
+            result = result_at(
+                id, signal.name, value, drawn_at, variance, is_limit=series.below[row]
+            )
             reports.setdefault(
                 id, Report(result, drawn_at + delay if given == NOT_GIVEN else given)
             )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from datetime import datetime
 
 from asyncua import ua
 
@@ -25,6 +26,7 @@ _FLOAT_COUNTS_TO = 2**24  # past this, a Float no longer changes when 1 is added
 class Reading:
     value: float  # NaN if there is none
     problem: str | None = None  # why there is none, or why it is in doubt
+    raw: datetime | str | None = None  # a good value that is no number
 
 
 def reading_of(data: ua.DataValue, element: int | None = None) -> Reading:
@@ -45,7 +47,8 @@ def reading_of(data: ua.DataValue, element: int | None = None) -> Reading:
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        return Reading(math.nan, "its value is not a finite number")
+        other = raw if isinstance(raw, datetime | str) and status.is_good() else None
+        return Reading(math.nan, "its value is not a finite number", other)
     return Reading(value, status.name if status.is_uncertain() else None)
 
 

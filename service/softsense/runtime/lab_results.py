@@ -1,9 +1,10 @@
 """Adding, correcting and withdrawing a running sensor's lab results."""
 
 import logging
-from collections.abc import AsyncIterator
+import time
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from softsense.config.errors import InputError, quoted
 from softsense.config.events import about
@@ -12,10 +13,14 @@ from softsense.runtime.clock import now, refuse_future
 from softsense.runtime.feed import Publication
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.refusals import ConflictError, NotFoundError
-from softsense.sensor.lab import LabResult, Standing, Status, check_result, derived_id
+from softsense.sensor.lab import LabResult, Standing, Status, check_result, derived_id, is_usable
 from softsense.store.lab_log import LabChange, LabRecord
+from softsense.store.writer import Write
 
 log = logging.getLogger(__name__)
+
+FOLDER, DCS, ANALYSER = _ROUTES = "(folder)", "(dcs)", "(analyser)"  # who a change is kept under
+_Beside = Callable[[Status], list[Write]]  # more for the same transaction
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,12 +36,14 @@ async def add_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:
     """A repeat changes nothing, even of a result that has since been withdrawn."""
     async with _turn(live):
         old = await live.compute(live.journal.lab.find, result.id)
-        if old is not None and old.result == result:
+        if old is not None and _agree(old.result, result):
+            if result.overrule_gate and not old.result.overrule_gate and old.standing == "counts":
+                return await _change(live, old, LabChange("corrected", now(), by, result))
             return _receipt(live, old)
         if result.id == derived_id(result.measurement, result.value, result.sampled_at):
-            resent = await live.compute(live.journal.lab.find_corrected_to, result)
-            if resent is not None:
-                return _receipt(live, resent)
+            for twin in await live.compute(_twins, live, result):
+                if len(twin.changes) > 1 or twin.changes[0].by in _ROUTES:
+                    return _receipt(live, twin)
         _check(live, result)
         if old is not None:
             raise ConflictError(
@@ -44,6 +51,38 @@ async def add_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:
                 "Correct it with PUT, or post this one under another id."
             )
         return await _change(live, None, LabChange("added", now(), by, result))
+
+
+async def deliver_result(
+    live: LiveSensor,
+    result: LabResult,
+    route: str,
+    beside: _Beside = lambda _: [],
+    *,
+    is_void: bool = False,
+) -> None:
+    """Add, correct or withdraw, as is due. One that came by another way before is a repeat.
+
+    So is what a folder last said of it, which must not undo what a person has done since.
+    """
+    async with _turn(live):
+        old = await live.compute(live.journal.lab.find, result.id)
+        if old is None:
+            twins = await live.compute(_twins, live, result)
+            old = next((twin for twin in twins if twin.changes[0].by != route), None)
+            is_repeat = is_void or old is not None
+        else:
+            said = [c for c in old.changes if c.by == route == FOLDER][-1:]
+            states = [(c.result, c.action == "withdrawn") for c in [*said, old.changes[-1]]]
+            is_repeat = any(void == is_void and (void or _agree(r, result)) for r, void in states)
+        if is_repeat:
+            await live.store(beside(_receipt(live, old).status if old else "withdrawn"))
+        elif old is not None and is_void:
+            await _change(live, old, LabChange("withdrawn", now(), route, old.result), beside)
+        else:
+            _check(live, result)
+            change = LabChange("corrected" if old else "added", now(), route, result)
+            await _change(live, old, change, beside)
 
 
 async def correct_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:
@@ -84,19 +123,30 @@ async def _turn(live: LiveSensor) -> AsyncIterator[None]:
         yield
 
 
+def _agree(one: LabResult, other: LabResult) -> bool:
+    return replace(one, id=other.id, overrule_gate=other.overrule_gate) == other
+
+
+def _twins(live: LiveSensor, result: LabResult) -> list[LabRecord]:
+    """Those with the same figures. Waits for the disk."""
+    return [r for r in live.journal.lab.drawn_at(result.sampled_at) if _agree(r.result, result)]
+
+
 def _check(live: LiveSensor, result: LabResult) -> None:
     check_result(live.config, result)
     refuse_future(result.sampled_at, "sampled_at")
 
 
-async def _change(live: LiveSensor, old: LabRecord | None, change: LabChange) -> Receipt:
+async def _change(
+    live: LiveSensor, old: LabRecord | None, change: LabChange, beside: _Beside = lambda _: []
+) -> Receipt:
     sensor, result = live.sensor, change.result
     remove = None
-    if old is not None and sensor.status(old.result, old.standing) in ("applied", "pending"):
-        remove = old.result
-        if sensor.is_too_old(remove):
+    if old is not None and old.standing == "counts" and is_usable(live.config, old.result):
+        remove = None if sensor.is_too_old(old.result) else old.result
+        if remove is None and _receipt(live, old).status != "too_old":
             raise ConflictError(
-                f"The lab result {quoted(result.id)} was applied and has left the window of "
+                f"The lab result {quoted(result.id)} was taken and has left the window of "
                 f"{format_duration(live.config.window)}, so it can no longer be changed. "
                 "New results will outweigh it."
             )
@@ -105,16 +155,22 @@ async def _change(live: LiveSensor, old: LabRecord | None, change: LabChange) ->
         standing = "withdrawn"
     add = result if standing == "counts" else None
 
+    began = time.monotonic()
     sensor, replayed = await live.compute(lambda: live.sensor.with_result(add, instead_of=remove))
+    live.counts.replay_seconds += time.monotonic() - began
     # In a linear model, nothing but a wild value can be the cause of a new failure.
     if add and live.config.dynamics is None and sensor.failed_at > live.sensor.failed_at:
         raise InputError(
             f"value: {result.value:g} is so far from the estimate, for its noise, that the "
             "computation would break down. Check the value, its unit and its std."
         )
-    record = LabRecord(result, standing, (*(old.changes if old else ()), change))
+    record = LabRecord(
+        result, standing, (*(old.changes if old else ()), change), sensor.verdicts.get(result.id)
+    )
     revised_from = sensor.grid.time(sensor.latest - replayed + 1) if replayed else None
-    await live.commit(sensor, live.journal.lab.writes(record, revised_from))
+    more = beside(sensor.status(result, standing))
+    await live.commit(sensor, [*live.journal.lab.writes(record, revised_from), *more])
+    live.counts.lab_changes += 1
     name, fields = live.config.name, about("lab_changed", result.id, live.config.name)
     figures = f"{result.measurement} = {result.value:g} at {format_time(result.sampled_at)}"
     log.info("%s: %s %s %s (%s).", name, change.by, change.action, result.id, figures, extra=fields)
@@ -124,5 +180,5 @@ async def _change(live: LiveSensor, old: LabRecord | None, change: LabChange) ->
 
 
 def _receipt(live: LiveSensor, record: LabRecord, replayed: int | None = None) -> Receipt:
-    status = live.sensor.status(record.result, record.standing)
+    status = live.sensor.status(record.result, record.standing, record.verdict)
     return Receipt(record, status, replayed is not None, replayed or 0, live.feed.latest)

@@ -5,6 +5,7 @@ import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import Executor, Future
 from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar, TypeVarTuple
 
@@ -24,10 +25,20 @@ log = logging.getLogger(__name__)
 
 _LOADING_PATIENCE_SECONDS = 10
 _RETRY_SECONDS = 1
-_COMPUTED_WITH = ("checkpoint_id", "form", "window", "settle_time")
+_COMPUTED_WITH = ("checkpoint_id", "form", "window", "settle_time", "alarms_id")
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
+
+
+@dataclass
+class Counts:
+    """Since the service started."""
+
+    samples: int = 0
+    missed_samples: int = 0
+    lab_changes: int = 0
+    replay_seconds: float = 0.0
 
 
 class LiveSensor:
@@ -45,7 +56,9 @@ class LiveSensor:
         """`retention` serves unless the sensor file has its own."""
         self.config = config
         self.feed = Feed(config)
-        self.tag_problems: dict[tuple[str, str], Reason] = {}  # by code and tag
+        self.problems: dict[tuple[str, str], Reason] = {}  # by code, and tag or file
+        self.counts = Counts()
+        self.resumed_from: int | None = None  # when the last sample before this run arrived
         self.is_loaded = False
         self.load_problem: str | None = None
         self._database, self._writer, self._retention = database, writer, retention
@@ -54,17 +67,18 @@ class LiveSensor:
         self._threads = threads
         self._turn = asyncio.Lock()
         self._load_ended = asyncio.Event()
-        self._is_closing = False
+        self.is_closing = False
         self._checkpointed = 0  # the sample of the newest stored checkpoint
         self._reserved_after = 0  # the sequence at which numbers were last reserved
 
     async def load(self) -> None:
         """Catch up with the journal. If that fails, this sensor alone stays out of service."""
-        while not (self.is_loaded or self._is_closing):
+        while not (self.is_loaded or self.is_closing):
             try:
                 journal = await self.compute(Journal, self._database, self.config)
                 rerun = await self.compute(Rerun, self.config, journal, self._goes_on)
                 self.feed.sequence = self._reserved_after = journal.last_sequence
+                self.resumed_from = rerun.extent.last_arrived_at if rerun.extent else None
                 self._adopt(self.config, journal, rerun)
             except Exception as error:
                 self._fail_to_load(error)
@@ -93,9 +107,9 @@ class LiveSensor:
 
     def _adopt(self, config: SensorConfig, journal: Journal, rerun: Rerun | None) -> None:
         """All at once, since requests read the file and the estimate together."""
-        if self._is_closing:
+        if self.is_closing:
             return
-        self.config, self.journal, self.tag_problems = config, journal, {}
+        self.config, self.journal, self.problems = config, journal, {}
         self.is_loaded, self.load_problem = True, None
         self.feed.describe(config)
         self.feed.doubts.pop("computation_failed", None)
@@ -104,7 +118,7 @@ class LiveSensor:
             self.sensor = self.sensor.described_by(config)
         else:
             self.sensor, self._checkpointed = rerun.sensor, rerun.checkpointed
-            self._writer.submit(rerun.writes)
+            self._writer.submit(rerun.writes())
             arrived_at = rerun.extent.last_arrived_at if rerun.extent else None
         if self.sensor.has_samples:
             self.feed.publish(self.sensor.estimate(), "reload", arrived_at)
@@ -112,7 +126,7 @@ class LiveSensor:
             self.feed.withdraw()
 
     def _goes_on(self) -> bool:
-        return not self._is_closing
+        return not self.is_closing
 
     def _fail_to_load(self, error: Exception) -> None:
         problem = f"Its history cannot be read from {self._database.path.name}: {error}."
@@ -125,7 +139,12 @@ class LiveSensor:
 
     async def prove_store(self) -> None:
         """Raise `StoreError` unless the journal can be written now."""
-        await asyncio.wrap_future(self._writer.submit([PROBE]))
+        await self.store([PROBE])
+
+    async def store(self, writes: list[Write]) -> None:
+        """Writes that change no estimate."""
+        if writes:
+            await asyncio.wrap_future(self._writer.submit(writes))
 
     async def until_loaded(self) -> None:
         """Wait a little for the history to be rerun, or raise `UnavailableError`."""
@@ -141,7 +160,7 @@ class LiveSensor:
         """Changes to one sensor take turns, in the order of their arrival."""
         await self.until_loaded()
         async with self._turn:
-            if self._is_closing:
+            if self.is_closing:
                 raise UnavailableError(f"{self.config.name} has been stopped.")
             yield
 
@@ -168,7 +187,10 @@ class LiveSensor:
             return sensor, [self.journal.samples.write(readings, rows, arrived_at), *due], bool(due)
 
         sensor, writes, has_checkpoint = await self.compute(advance)
+        passed = sensor.latest - self.sensor.latest if self.sensor.has_samples else len(times)
         await self.commit(sensor, writes, patience)
+        self.counts.samples += len(times)
+        self.counts.missed_samples += passed - len(times)
         self.feed.sequence += len(times) - 1
         self.feed.publish(sensor.estimate(), "sample", arrived_at)
         if (has_checkpoint or self._trimming is None) and not self._upkeep.locked():
@@ -181,17 +203,23 @@ class LiveSensor:
         async with self._upkeep:
             kept = self.config.retention if self.config.retention is not None else self._retention
             with suppress(StoreError):  # the next checkpoint brings another try
-                while kept is not None and not self._is_closing:
+                while kept is not None and not self.is_closing:
                     grid, sensor = self.sensor.grid, self.sensor
                     before = min(grid.time(sensor.latest) - kept, grid.time(sensor.settled.sample))
                     if not (writes := await self.compute(self.journal.trimming, before)):
                         break
-                    await asyncio.wrap_future(self._writer.submit(writes))
+                    await self.store(writes)
 
     async def commit(
         self, sensor: SoftSensor, writes: list[Write], patience: float | None = None
     ) -> None:
         """Make `sensor` the running one, once the journal holds what led to it."""
+        if (old := self.sensor.verdicts) is not sensor.verdicts:
+            ids = {result.id for result in sensor.results} & old.keys() | sensor.verdicts.keys()
+            new = {
+                id: sensor.verdicts.get(id) for id in ids if sensor.verdicts.get(id) != old.get(id)
+            }
+            writes = [*writes, *self.journal.lab.judging(new)]
         sequence = self.feed.sequence
         reserving = sequence > self._reserved_after + SEQUENCE_RESERVE // 10
         if reserving:
@@ -212,7 +240,7 @@ class LiveSensor:
         self.sensor = sensor
 
     def close(self) -> None:
-        self._is_closing = True
+        self.is_closing = True
         self.feed.close()
 
     async def until_idle(self) -> None:
@@ -222,14 +250,25 @@ class LiveSensor:
 
     def note_tag(self, code: str, tag: str, signal: str | None, problem: str | None) -> None:
         """Keep a tag's problem for the sensor's status, and log it when it starts and ends."""
-        if problem is None:
-            if self.tag_problems.pop((code, tag), None) is not None:
-                fields = about("tag_recovered", tag, self.config.name)
-                log.info("%s: %s works again.", self.config.name, tag, extra=fields)
+        if problem is not None:
+            verb = "read" if code == "read_failed" else "written"
+            self.note_problem(code, tag, signal, f"{tag} cannot be {verb}: {problem}.")
+        elif self.problems and self.problems.pop((code, tag), None) is not None:
+            fields = about("tag_recovered", tag, self.config.name)
+            log.info("%s: %s works again.", self.config.name, tag, extra=fields)
+
+    def note_problem(
+        self, code: str, subject: str, signal: str | None, message: str | None
+    ) -> None:
+        """It ends when there is no `message`."""
+        if message is None:
+            self.problems.pop((code, subject), None)
             return
-        message = f"{tag} cannot be {'read' if code == 'read_failed' else 'written'}: {problem}."
-        if (code, tag) not in self.tag_problems:
-            log.warning(
-                "%s: %s", self.config.name, message, extra=about(code, tag, self.config.name)
-            )
-        self.tag_problems[code, tag] = Reason(code, signal, message)
+        message = message.encode(errors="replace").decode()  # a file's name may be any bytes
+        if (code, subject) not in self.problems:
+            name = self.config.name
+            log.warning("%s: %s", name, message, extra=about(code, subject, name))
+        self.problems[code, subject] = Reason(code, signal, message)
+
+    def forget_problems(self, code: str) -> None:
+        self.problems = {key: reason for key, reason in self.problems.items() if key[0] != code}

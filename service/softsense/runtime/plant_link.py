@@ -10,6 +10,7 @@ from softsense.config.times import DAY, SECOND
 from softsense.opcua.connection import Connection
 from softsense.opcua.security import expiring
 from softsense.runtime.claims import Claims
+from softsense.runtime.lab_tags import poll_lab_tags
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.polling import Intake, poll
 from softsense.runtime.write_back import WriteBack
@@ -28,7 +29,8 @@ class PlantLink:
         self._intakes: dict[LiveSensor, Intake] = {}
         self._taking: dict[LiveSensor, asyncio.Task[None]] = {}
         self._polling: dict[int, asyncio.Task[None]] = {}
-        work = self._write_back.run(), self._watch_certificates(), self.connection.run()
+        labs = poll_lab_tags(self.connection, self._intakes.keys(), shadow=shadow)
+        work = self._write_back.run(), labs, self._watch_certificates(), self.connection.run()
         self._tasks = [asyncio.create_task(coroutine) for coroutine in work]
 
     @property

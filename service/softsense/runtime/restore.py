@@ -11,7 +11,7 @@ from softsense.estimation.arrays import Integers, Matrix
 from softsense.sensor.carrying import carried_over
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.grid import Grid
-from softsense.sensor.lab import LabResult, is_usable
+from softsense.sensor.lab import LabResult, Verdict, is_usable
 from softsense.sensor.window import Mark
 from softsense.store.journal import Journal
 from softsense.store.sample_log import Extent, StoredSamples
@@ -25,7 +25,7 @@ _CHECKPOINT_SAMPLES = 1000  # at least; else one for each window
 class Rerun:
     """From the newest checkpoint behind the window, or else from where the history starts.
 
-    It reads the journal, and leaves in `writes` the checkpoints that it passed on its way.
+    It reads the journal, and changes nothing there.
     """
 
     sensor: SoftSensor
@@ -36,8 +36,13 @@ class Rerun:
     def __init__(self, config: SensorConfig, journal: Journal, go_on: Callable[[], bool]) -> None:
         """It stops early, with an unfinished sensor, once `go_on` is false."""
         self._config, self._journal, self._go_on = config, journal, go_on
-        self.writes: list[Write] = []
+        self._writes: list[Write] = []
         self._begin()
+
+    def writes(self) -> list[Write]:
+        """The checkpoints that it passed on its way, and its verdicts on lab results."""
+        verdicts = self._verdicts | {**self.sensor.verdicts}
+        return self._writes + self._journal.lab.judging(verdicts, self._judged_from)
 
     def catch_up(self) -> None:
         """With what the journal has gained since, which must now stand still."""
@@ -59,7 +64,9 @@ class Rerun:
 
     def _begin(self) -> None:
         config, journal = self._config, self._journal
-        self.extent, self.writes, self.checkpointed = journal.samples.extent(), [], 0
+        self.extent, self._writes, self.checkpointed = journal.samples.extent(), [], 0
+        self._verdicts: dict[str, Verdict] = {}  # those that are final
+        self._judged_from: int | None = None
         if self.extent is None:
             self.sensor = SoftSensor(config, journal.lab.counting(None))
             return
@@ -68,7 +75,8 @@ class Rerun:
         self._results = {r for r in journal.lab.counting(self._since) if is_usable(config, r)}
         self.sensor = SoftSensor(config, self._results, grid, start)
         self.checkpointed = self.sensor.settled.sample
-        self.writes.append(journal.drop_outdated(self.extent))
+        self._judged_from = grid.first_time(self.checkpointed)
+        self._writes.append(journal.drop_outdated(self.extent))
         self._run()
 
     def _run(self) -> None:
@@ -78,9 +86,10 @@ class Rerun:
             self._next = int(stored.times[-1]) + 1
             times, readings = _on_grid(stored, self.sensor.grid, after=self.sensor.latest)
             if len(times):
+                self._verdicts |= self.sensor.final_verdicts()
                 self.sensor, _ = self.sensor.with_samples(times, readings)
             if writes := checkpoint_due(self.sensor, self._journal, self.checkpointed):
-                self.writes += writes
+                self._writes += writes
                 self.checkpointed = self.sensor.settled.sample
 
 

@@ -12,16 +12,19 @@ import numpy as np
 from softsense.config.errors import quoted, suggestion
 from softsense.config.schema import OpcUaConfig, SensorConfig
 from softsense.config.session import SessionConfig
-from softsense.estimation.contract import Block
 from softsense.runtime.claims import Claims
+from softsense.runtime.lab_folder import FolderWatch
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.plant_link import PlantLink
 from softsense.runtime.refusals import NotFoundError, UnavailableError
 from softsense.runtime.reloading import Reloaded, reread
+from softsense.sensor.engine import SoftSensor
+from softsense.sensor.quality import Reason
 from softsense.store.database import Database, StoreError
 from softsense.store.writer import PROBE, Writer
 
 _QUERY_THREADS, _LIMIT_THREADS = 4, 10_000
+_MOST_PROBLEMS = 1000  # of a sensor
 
 T = TypeVar("T")
 
@@ -47,7 +50,7 @@ class Service:
         self.sensors = {config.name: self._live(config) for config in configs}
         self.file_problems: dict[Path, str] = {}  # from the last reload
         self._paths, self._reloading, self._is_closing = paths, asyncio.Lock(), False
-        self._claims = Claims()
+        self._claims, self._folders = Claims(), FolderWatch()
         self._links: dict[SessionConfig, PlantLink] = {}
         self._linked: dict[LiveSensor, tuple[OpcUaConfig, int]] = {}
         self._loading: dict[LiveSensor, asyncio.Task[None]] = {}
@@ -63,6 +66,7 @@ class Service:
         async with self._reloading:
             await asyncio.gather(*self._loading.values())
             await asyncio.gather(*(live.until_idle() for live in self.sensors.values()))
+            await self._folders.close()
         for stop in (self._threads.shutdown, self._queries.shutdown, self.writer.close):
             await asyncio.to_thread(stop)
 
@@ -74,6 +78,21 @@ class Service:
 
     def link_of(self, live: LiveSensor) -> PlantLink | None:
         return self._links.get(self._linked[live][0].session) if live in self._linked else None
+
+    def is_connected(self, live: LiveSensor) -> bool | None:
+        """To the plant; None if its samples are pushed."""
+        return link.connection.problem is None if (link := self.link_of(live)) else None
+
+    def problems_of(self, live: LiveSensor) -> list[Reason]:
+        """With its tags, its files and the journal."""
+        problems, link = list(live.problems.values())[-_MOST_PROBLEMS:], self.link_of(live)
+        if self.writer.problem:
+            message = f"The journal cannot be written: {self.writer.problem}."
+            problems.append(Reason("store_failed", None, message))
+        if live.config.path in self.file_problems:
+            problems.append(Reason("reload_failed", None, self.file_problems[live.config.path]))
+        warnings = link.warnings if link else ()
+        return problems + [Reason("certificate_expiring", None, warning) for warning in warnings]
 
     async def reload(self) -> Reloaded:
         """Read the sensor files again. One that is bad leaves its sensor as it is."""
@@ -142,6 +161,7 @@ class Service:
 
     def _link(self, live: LiveSensor) -> None:
         opcua = live.config.opcua
+        self._folders.watch(live)
         if opcua is not None and live not in self._linked and not self._is_closing:
             if opcua.session not in self._links:
                 self._links[opcua.session] = PlantLink(
@@ -188,5 +208,5 @@ class Service:
 def compile_estimators(configs: Sequence[SensorConfig]) -> None:
     """Compile or load the estimators' loops now, so that no sample has to wait for that."""
     for config in configs:
-        u, y = np.zeros((1, len(config.inputs))), np.full((1, len(config.measurements)), np.nan)
-        config.estimator.advance(config.estimator.start(), Block(u, y), report_all=False)
+        nothing = np.full((1, len(config.sampled)), np.nan)
+        SoftSensor(config).with_samples(np.zeros(1, np.int64), nothing)[0].health()

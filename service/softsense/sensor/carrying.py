@@ -7,7 +7,7 @@ import numpy as np
 from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
 from softsense.estimation.contract import Checkpoint
-from softsense.sensor.screening import NEVER, HeldInputs, Screen
+from softsense.sensor.screening import NEVER, Screen
 from softsense.sensor.window import Mark
 
 
@@ -34,7 +34,7 @@ def carried_over(
     value[here] = old.held.value[there]
     read_at[here] = np.where(old.held.read_at == NEVER, NEVER, old.held.read_at + shift)[there]
     return Mark(
-        sample, start, HeldInputs(value, read_at, held.recovered_at), old.first + shift, NEVER
+        sample, start, held._replace(value=value, read_at=read_at), old.first + shift, NEVER
     )
 
 

@@ -1,7 +1,7 @@
 """The engine: samples and lab results in, estimates out. The service and backtests both run it."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 
@@ -10,12 +10,14 @@ import numpy as np
 from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
 from softsense.estimation.arrays import Integers, Matrix, Vector
-from softsense.estimation.contract import Block, Pass
+from softsense.estimation.contract import Block
 from softsense.sensor.estimate import Estimate, Rows
 from softsense.sensor.grid import Grid
-from softsense.sensor.lab import CountingResults, LabResult, Standing, Status, is_usable
-from softsense.sensor.restarts import quality_after_run, reasons_before
-from softsense.sensor.screening import NEVER, HeldInputs, Screen, Screened
+from softsense.sensor.health import Figures, Monitor
+from softsense.sensor.lab import CountingResults, LabResult, Standing, Status, Verdict, is_usable
+from softsense.sensor.restarts import reasons_before
+from softsense.sensor.running import Run, block_of, run_segment
+from softsense.sensor.screening import NEVER, Held, Screen, Screened
 from softsense.sensor.window import Mark, Segment
 
 
@@ -36,7 +38,8 @@ class SoftSensor:
         """At a stored mark; or waiting to begin at its first sample, number `start` or later."""
         self.config = config
         self._grid = grid
-        self._screen = Screen(config)
+        self._screen, self._monitor = Screen(config), Monitor(config)
+        self.verdicts: Mapping[str, Verdict] = {}  # by id; replaced when it changes
         self._results = CountingResults.of(r for r in results if is_usable(config, r))
         self._segments: tuple[Segment, ...] = ()
         self._has_begun = isinstance(start, Mark)
@@ -45,11 +48,11 @@ class SoftSensor:
         self._head = start
         self._tail: Segment | None = None  # the latest sample alone
         self._screened: Screened | None = None  # these two end with the latest sample
-        self._done: Pass | None = None
+        self._last: Run | None = None
 
     @property
     def has_samples(self) -> bool:
-        return self._done is not None
+        return self._last is not None
 
     @property
     def grid(self) -> Grid:
@@ -86,8 +89,15 @@ class SoftSensor:
 
     def block(self, segment: Segment) -> Block:
         """A segment with its lab results, as the estimator takes it."""
-        lab = self._results.values(self.config, self.grid, segment.start.sample, segment.stop)
-        return Block(segment.u, segment.y, lab, segment.drive)
+        return block_of(self.config, self.grid, self._results, segment)[0]
+
+    def run(self, segment: Segment, held: Held, *, report_all: bool, ahead: bool) -> Run:
+        """`held` goes into the mark at its end."""
+        setting = self.config, self._monitor, self.grid, self._results
+        return run_segment(*setting, segment, held, report_all=report_all, ahead=ahead)
+
+    def health(self) -> list[Figures]:
+        return self._monitor.figures(self._head)
 
     def grid_for(self, first_time: int) -> Grid:
         """The grid; or, before the first sample, the one that a sample at this time would start."""
@@ -97,7 +107,7 @@ class SoftSensor:
     def described_by(self, config: SensorConfig) -> "SoftSensor":
         """The same sensor, under a file that differs in nothing that it has computed with."""
         sensor = copy(self)
-        sensor.config, sensor._screen = config, Screen(config)
+        sensor.config, sensor._screen, sensor._monitor = config, Screen(config), Monitor(config)
         return sensor
 
     @property
@@ -105,10 +115,17 @@ class SoftSensor:
         """Those that count, back to at least the settled mark."""
         return self._results.results
 
+    def final_verdicts(self) -> dict[str, Verdict]:
+        """On the results that have just left `results`."""
+        kept = {result.id for result in self.results} if self.verdicts else set()
+        return {id: verdict for id, verdict in self.verdicts.items() if id not in kept}
+
     def with_samples(self, times: Integers, readings: Matrix) -> tuple["SoftSensor", Rows]:
         """Take samples for rising grid points after the latest. NaN marks a missing reading."""
         sensor = copy(self)
         sensor._grid = self.grid_for(int(times[0]))
+        if self.verdicts:  # dropped only now, so that the caller has seen each
+            sensor._note_verdicts(dict.fromkeys(self.final_verdicts()))
         samples = sensor.grid.nearest(times)
         steps = np.diff(samples, prepend=self.latest)
         if (steps < 1).any():
@@ -133,6 +150,7 @@ class SoftSensor:
             raise ValueError("a result outside the window cannot change the estimate")
         sensor = copy(self)
         sensor._results = self._results.changed(instead_of, add)
+        sensor._note_verdicts({result.id: None for result in changed})
         if not (changed and self.has_samples):
             return sensor, 0
         first = min(self.grid.nearest(result.sampled_at) for result in changed)
@@ -144,22 +162,32 @@ class SoftSensor:
         """Whether the result's sample lies behind the window, or before the first sample."""
         return self._grid is not None and self._grid.nearest(result.sampled_at) < self.oldest
 
-    def status(self, result: LabResult, standing: Standing) -> Status:
+    def status(
+        self, result: LabResult, standing: Standing, stored: Verdict | None = None
+    ) -> Status:
+        """`stored` is the verdict on record, which serves once the result has left the window."""
         if standing != "counts":
             return standing
         if not is_usable(self.config, result):
             return "unused"
         if self._grid is None or (sample := self._grid.nearest(result.sampled_at)) > self.latest:
             return "pending"
-        return "applied" if sample >= self._head.first else "too_old"
+        if sample < self._head.first:
+            return "too_old"
+        verdict = self.verdicts.get(result.id, stored if sample < self.settled.sample else None)
+        return verdict or "applied"
 
     def estimate(self) -> Estimate:
-        screened, done = self._screened, self._done
+        screened, last = self._screened, self._last
         assert screened is not None, "there is no estimate before the first sample"
-        assert done is not None
-        measured = screened.y[-1].copy()
+        assert last is not None
+        done, measured = last.done, screened.y[-1].copy()
+        alarms = tuple(self._monitor.reasons(self._head, last.alarms, measured, done.stds[-1]))
+        if done.gating is not None:
+            measured[done.gating.aside[-1]] = np.nan
         for result in self._results.between(self.grid, self.latest, self.latest + 1):
-            measured[self.config.labs[result.measurement]] = result.value
+            if result.id not in self.verdicts:
+                measured[self.config.labs[result.measurement]] = result.value
         filtered, w, predicted = done.filtered, done.w, done.checkpoint.belief
         if done.failed[-1]:
             filtered = predicted = Belief._computed(predicted.x * np.nan, predicted.P * np.nan)
@@ -171,7 +199,8 @@ class SoftSensor:
             stds=done.stds[-1],
             measured=measured,
             reasons=reasons_before(self.config, self._head, done.fault)
-            + self._screen.reasons(screened),
+            + self._screen.reasons(screened)
+            + alarms,
             u=screened.u[-1],
             filtered=filtered,
             w=w,
@@ -183,9 +212,9 @@ class SoftSensor:
         """The rows at which the estimator begins. A start that is taken from the data is taken
         again once every input has been read, since a nominal value may be far from the truth."""
         rows = [] if self._has_begun else [0]
-        unread = self._head.held.read_at == NEVER
-        if self.config.choice.start != "initial" and unread.any():
-            read = self._screen.usable(readings)[:, : len(unread)] | ~unread
+        held = self._head.held
+        if self.config.choice.start != "initial" and (unread := held.read_at == NEVER).any():
+            read = self._screen.usable(held, readings)[:, : len(unread)] | ~unread
             rows += np.flatnonzero(np.logical_or.accumulate(read).all(axis=1))[:1].tolist()
         return rows
 
@@ -212,7 +241,8 @@ class SoftSensor:
         head, estimator = self._head, self.config.estimator
         checkpoint = estimator.coast(head.checkpoint, head.held.value, stop - head.sample)
         failed_at = head.failed_at if checkpoint else stop - 1
-        self._head = Mark(stop, checkpoint or estimator.start(), head.held, head.first, failed_at)
+        checkpoint = checkpoint or estimator.start()
+        self._head = replace(head, sample=stop, checkpoint=checkpoint, failed_at=failed_at)
         self._segments, self._tail = (), None
 
     def _step_through(self, samples: Integers, readings: Matrix) -> list[Rows]:
@@ -237,20 +267,16 @@ class SoftSensor:
         if previous.any():
             self._redrive(u[0])
             drive = np.where(previous, np.concatenate([u[1:], u[-1:]]), u)
-        segment = Segment(self._head, u, screened.y, drive, self._screen.quality(screened))
-        passes = self._run_to_head(segment, screened.held, report_all=True)
+        resting = screened.resting if self.config.run_condition else None
+        segment = Segment(self._head, u, screened.y, drive, screened.quality, resting)
+        runs = self._run_to_head(segment, screened.held, report_all=True)
         self._screened = screened
 
         if self._segments and head.sample % self.config.estimator.segment_samples:
             self._segments = (*self._segments[:-1], self._segments[-1].followed_by(segment))
         else:
             self._segments = (*self._segments, segment)
-        values, stds, failed = (
-            np.concatenate([getattr(done, name) for done in passes])
-            for name in ("values", "stds", "failed")
-        )
-        times = self.grid.time(np.arange(head.sample, segment.stop))
-        return Rows(times, values, stds, quality_after_run(self.config, segment, failed))
+        return Rows.joined([run.rows(self.config, self.grid) for run in runs])
 
     def _redrive(self, u: Vector) -> None:
         """Redo the latest sample's step, now that the next tells what has acted since."""
@@ -267,30 +293,25 @@ class SoftSensor:
         old = self.segments_from(first)
         new = [old[0]]
         for following in old[1:]:
-            done = self._run(new[-1])
-            start = new[-1].start.after(done.failed, done.checkpoint, following.start.held)
-            new.append(Segment(start, following.u, following.y, following.drive, following.quality))
+            new.append(following.starting(self._run(new[-1], following.start.held).end))
         self._run_to_head(new[-1], self._head.held)
         self._segments = (*self._segments[: -len(old)], *new)
 
-    def _run_to_head(
-        self, segment: Segment, held: HeldInputs, *, report_all: bool = False
-    ) -> list[Pass]:
+    def _run_to_head(self, segment: Segment, held: Held, *, report_all: bool = False) -> list[Run]:
         """Run the newest samples. The last runs alone, so that its step can be redone."""
-        passes, start = [], segment.start
+        runs = []
         if len(segment.y) > 1:
-            passes = [self._run(segment.part(start, segment.stop - 1), report_all=report_all)]
-            start = start.after(passes[0].failed, passes[0].checkpoint, held)
-            segment = segment.part(start, segment.stop)
-        done = self._run(segment)
-        self._tail, self._done = segment, done
-        self._head = start.after(done.failed, done.checkpoint, held)
-        return [*passes, done]
+            runs = [self._run(segment.part(segment.start, segment.stop - 1), held, report_all)]
+            segment = segment.part(runs[0].end, segment.stop)
+        self._tail, self._last = segment, self._run(segment, held)
+        self._head = self._last.end
+        return [*runs, self._last]
 
-    def _run(self, segment: Segment, *, report_all: bool = False) -> Pass:
-        return self.config.estimator.advance(
-            segment.start.checkpoint,
-            self.block(segment),
-            report_all=report_all,
-            ahead=self.config.form == "predictive",
-        )
+    def _run(self, segment: Segment, held: Held, report_all: bool = False) -> Run:
+        run = self.run(segment, held, report_all=report_all, ahead=self.config.lead > 0)
+        self._note_verdicts(run.verdicts)
+        return run
+
+    def _note_verdicts(self, new: Mapping[str, Verdict | None]) -> None:
+        if new and any(self.verdicts.get(id) != verdict for id, verdict in new.items()):
+            self.verdicts = {id: v for id, v in {**self.verdicts, **new}.items() if v}

@@ -7,7 +7,7 @@ import numpy as np
 
 from softsense.estimation import Belief
 from softsense.estimation.arrays import Integers, Matrix, Vector
-from softsense.sensor.quality import Reason
+from softsense.sensor.quality import Grades, Reason
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +34,7 @@ class Rows:
     times: Integers
     values: Matrix
     stds: Matrix
-    quality: Integers
+    quality: Grades
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":

@@ -16,7 +16,9 @@ from softsense.sensor.grid import Grid
 # What was decided when a result came in or was last changed. It is stored, since it depends on
 # how late the result was; whether one that counts is applied or pending follows from the samples.
 Standing: TypeAlias = Literal["counts", "too_old", "withdrawn"]
-Status: TypeAlias = Literal["applied", "pending", "too_old", "withdrawn", "unused"]
+Status: TypeAlias = Literal["applied", "pending", "too_old", "withdrawn", "unused", "set_aside"]
+# Why the engine passed over one that counts: the unit was down, or it is beyond the gate.
+Verdict: TypeAlias = Literal["unused", "set_aside"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +28,7 @@ class LabResult:
     value: float
     sampled_at: int
     std: float | None = None  # in place of the measurement's own
+    overrule_gate: bool = False
 
 
 def derived_id(measurement: str, value: float, sampled_at: int) -> str:
@@ -41,13 +44,22 @@ def is_usable(config: SensorConfig, result: LabResult) -> bool:
     return math.isfinite(result.value) and low <= result.value <= high
 
 
+def is_fit_id(id: str) -> bool:
+    """Clients fold . and .. out of a URL, so a result with such an id could never be corrected."""
+    return len(id) <= 200 and id.isprintable() and not {*id.split("/")} & {"", ".", ".."}
+
+
+def check_measurement(config: SensorConfig, name: str) -> None:
+    if name not in config.labs:
+        raise InputError(
+            f"{quoted(name)} is not a lab measurement of {config.name}. "
+            + suggestion(name, config.labs)
+        )
+
+
 def check_result(config: SensorConfig, result: LabResult) -> None:
     """Raise `InputError` unless the sensor can take this result."""
-    if result.measurement not in config.labs:
-        raise InputError(
-            f"{quoted(result.measurement)} is not a lab measurement of {config.name}. "
-            + suggestion(result.measurement, config.labs)
-        )
+    check_measurement(config, result.measurement)
     low, high = config.measurements[config.labs[result.measurement]].range
     if not is_usable(config, result):
         raise InputError(
@@ -87,18 +99,24 @@ class CountingResults:
 
     def values(self, config: SensorConfig, grid: Grid, first: int, stop: int) -> LabValues:
         """As an estimator takes them, for a block that starts at sample `first`."""
-        results = self.between(grid, first, stop)
-        if not results:
-            return NO_LAB
-        return LabValues(
-            row=np.array([grid.nearest(r.sampled_at) - first for r in results], dtype=np.int64),
-            measurement=np.array([config.labs[r.measurement] for r in results], dtype=np.int64),
-            value=np.array([r.value for r in results], dtype=np.float64),
-            variance=np.array([variance_of(config, r) for r in results], dtype=np.float64),
-        )
+        return lab_values(config, grid, self.between(grid, first, stop), first)
 
     def _position(self, time: int) -> int:
         return bisect_left(self.results, time, key=lambda result: result.sampled_at)
+
+
+def lab_values(
+    config: SensorConfig, grid: Grid, results: Sequence[LabResult], first: int
+) -> LabValues:
+    if not results:
+        return NO_LAB
+    return LabValues(
+        row=np.array([grid.nearest(r.sampled_at) - first for r in results], dtype=np.int64),
+        measurement=np.array([config.labs[r.measurement] for r in results], dtype=np.int64),
+        value=np.array([r.value for r in results], dtype=np.float64),
+        variance=np.array([variance_of(config, r) for r in results], dtype=np.float64),
+        trusted=np.array([r.overrule_gate for r in results], dtype=np.bool_),
+    )
 
 
 def variance_of(config: SensorConfig, result: LabResult) -> float:

@@ -3,6 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Grades: TypeAlias = NDArray[np.int8]  # a `Quality` for each sample
 
 
 class Quality(IntEnum):
@@ -24,6 +30,16 @@ QUALITY_OF_REASON = {
     "settling": Quality.UNCERTAIN,
     "plant_unreachable": Quality.UNCERTAIN,
     "write_limited": Quality.UNCERTAIN,
+    "set_aside": Quality.UNCERTAIN,
+    "frozen": Quality.UNCERTAIN,
+    "lab_overdue": Quality.UNCERTAIN,
+    "std_high": Quality.UNCERTAIN,
+    "outlier": Quality.UNCERTAIN,
+    "drift": Quality.UNCERTAIN,
+    "innovations_large": Quality.UNCERTAIN,
+    "not_white": Quality.UNCERTAIN,
+    "worse_than_hold_last": Quality.UNCERTAIN,
+    "unit_down": Quality.BAD,
     "stopped": Quality.BAD,
     "input_expired": Quality.BAD,
     "input_never_read": Quality.BAD,

@@ -3,9 +3,9 @@
 import numpy as np
 
 from softsense.config.schema import SensorConfig
-from softsense.estimation.arrays import Flags, Integers
+from softsense.estimation.arrays import Flags
 from softsense.estimation.contract import Fault
-from softsense.sensor.quality import Quality, Reason
+from softsense.sensor.quality import Grades, Quality, Reason
 from softsense.sensor.window import Mark, Segment
 
 _FAILED = Reason(
@@ -20,15 +20,17 @@ _WARMING = Reason(
 )
 
 
-def quality_after_run(config: SensorConfig, segment: Segment, failed: Flags) -> Integers:
+def quality_after_run(config: SensorConfig, segment: Segment, failed: Flags) -> Grades:
     """Of each of a segment's samples."""
-    start = segment.start
+    start, settle, warm_up = segment.start, _settle_samples(config), config.estimator.warm_up
+    is_settled = start.sample - start.failed_at > settle and start.sample - start.first >= warm_up
+    if is_settled and not np.count_nonzero(failed):
+        return segment.quality
     samples = np.arange(start.sample, segment.stop)
     failed_at = np.maximum.accumulate(np.where(failed, samples, start.failed_at))
-    settling = samples - failed_at <= _settle_samples(config)
-    settling |= samples - start.first < config.estimator.warm_up
+    settling = (samples - failed_at <= settle) | (samples - start.first < warm_up)
     quality = np.maximum(segment.quality, settling * int(Quality.UNCERTAIN))
-    return np.where(failed, int(Quality.BAD), quality)
+    return np.where(failed, int(Quality.BAD), quality).astype(np.int8)
 
 
 def reasons_before(config: SensorConfig, head: Mark, fault: Fault | None) -> tuple[Reason, ...]:

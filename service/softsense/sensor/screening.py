@@ -1,24 +1,48 @@
 """Raw readings made fit for an estimator: ranges applied, inputs held, and each doubt noted."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from softsense.config.schema import SensorConfig
 from softsense.config.times import format_duration
 from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
-from softsense.sensor.quality import QUALITY_OF_REASON, Reason
+from softsense.sensor.quality import QUALITY_OF_REASON, Grades, Quality, Reason
 
 NEVER = -(2**62)  # a sample number further back than any limit reaches
 
+_DOUBTS = (
+    ("input_never_read", "has never been read; its nominal value stands in"),
+    ("input_expired", "has had no usable reading for over {max_hold}"),
+    ("input_held", "has no usable reading; its last value is held"),
+    ("out_of_range", "reads {reading:g}, outside its range of {low:g} to {high:g}"),
+    ("measurement_missing", "has no usable reading"),
+    ("settling", "is back after being lost; the estimate is settling"),
+    ("frozen", "has stood at {last:g} for {frozen_after} or more. Check the instrument"),
+    ("unit_down", "says that the unit is down, so the sensor rests and learns nothing"),
+    ("settling", "says that the unit runs again; the estimate is settling"),
+)
+_BITS = [1 << at for at in range(len(_DOUBTS))]
+_NEVER_READ, _EXPIRED, _HELD, _OUTSIDE, _MISSING, _RETURNED, _FROZEN, _DOWN, _RESUMED = _BITS
+_BAD = sum(
+    bit
+    for bit, (code, _) in zip(_BITS, _DOUBTS, strict=True)
+    if QUALITY_OF_REASON[code] is Quality.BAD
+)
 
-@dataclass(frozen=True, slots=True)
-class HeldInputs:
-    """What the past says about each input."""
 
-    value: Vector
+class Held(NamedTuple):
+    """What the past says about the readings."""
+
+    value: Vector  # these three are for each input
     read_at: Integers  # the sample of its last usable reading
     recovered_at: Integers  # the sample at which it last came back from being bad
+    last: Vector  # these two are for each sampled signal: its last usable reading
+    changed_at: Integers
+    rest: Integers  # whether the unit is down, and the last sample at which it was
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,86 +52,148 @@ class Screened:
     readings: Matrix  # as they came
     u: Matrix
     y: Matrix  # a column for every measurement; the lab's are NaN
-    doubts: dict[str, Flags]  # by reason code: (samples, sampled signals), inputs first
-    held: HeldInputs  # after the last
+    quality: Grades  # as far as the readings decide it
+    resting: Flags
+    unsettled: Flags  # quality is bad, or was so a moment ago
+    doubts: Integers  # at the last sample: bits, for each sampled signal
+    held: Held  # after the last
+
+
+class _Rules(NamedTuple):
+    low: Vector
+    high: Vector
+    max_hold: Integers
+    frozen_after: Integers
+    online: Integers  # the place of each online measurement among them all
+    settle: int
+    condition: int  # its column; -1 if there is none
+    above: float
+    below: float
 
 
 class Screen:
     """A sensor's rules for its readings."""
 
     def __init__(self, config: SensorConfig) -> None:
-        self._config = config
-        self._low, self._high = np.array([s.range for s in config.sampled]).reshape(-1, 2).T
-        self._online = np.array([not signal.lab for signal in config.measurements], np.bool_)
-        self._is_measurement = np.arange(len(config.sampled)) >= len(config.inputs)
-        self._max_hold = np.array([s.max_hold // config.sample_time for s in config.inputs])
-        self._settle = config.settle_time // config.sample_time
-
-    def start(self) -> HeldInputs:
-        """An input that was never read stands at its nominal value."""
-        never = np.full(len(self._config.inputs), NEVER)
-        return HeldInputs(np.array([s.nominal for s in self._config.inputs]), never, never)
-
-    def usable(self, readings: Matrix) -> Flags:
-        return np.asarray(
-            np.isfinite(readings) & (readings >= self._low) & (readings <= self._high)
+        self._config, step, when = config, config.sample_time, config.run_condition
+        sampled = config.sampled
+        self._rules = _Rules(
+            np.array([s.range[0] for s in sampled], np.float64),
+            np.array([s.range[1] for s in sampled], np.float64),
+            np.array([s.max_hold // step for s in config.inputs], np.int64),
+            np.array([-(-s.frozen_after // step) for s in sampled], np.int64),
+            np.flatnonzero([not signal.lab for signal in config.measurements]),
+            config.settle_time // step,
+            sampled.index(when.signal) if when else -1,
+            *((when.above, when.below) if when else (0.0, 0.0)),
         )
 
-    def apply(self, held: HeldInputs, first: int, readings: Matrix, begun_at: int) -> Screened:
+    def start(self) -> Held:
+        """An input that was never read stands at its nominal value."""
+        inputs, width = self._config.inputs, len(self._config.sampled)
+        never = np.full(len(inputs), NEVER)
+        nominal = np.array([s.nominal for s in inputs], np.float64)
+        return Held(
+            nominal,
+            never,
+            never,
+            np.full(width, np.nan),
+            np.full(width, NEVER),
+            np.array([0, NEVER]),
+        )
+
+    def usable(self, held: Held, readings: Matrix) -> Flags:
+        low, high = self._rules.low, self._rules.high
+        is_fit = np.isfinite(readings) & (readings >= low) & (readings <= high)
+        return np.asarray(is_fit & ~self.apply(held, 0, readings, 0).resting[:, None])
+
+    def apply(self, held: Held, first: int, readings: Matrix, begun_at: int) -> Screened:
         """Screen samples `first` and on, of a run since `begun_at`. A gap is a row of NaN."""
-        count, inputs = len(readings), len(held.value)
-        sample = first + np.arange(count)[:, None]
-        usable = self.usable(readings)
-        outside = ~usable & np.isfinite(readings)
-        y = np.full((count, len(self._online)), np.nan)
-        y[:, self._online] = np.where(usable, readings, np.nan)[:, inputs:]
-
-        read = usable[:, :inputs]
-        marks = np.maximum.accumulate(np.vstack([held.read_at, np.where(read, sample, NEVER)]))
-        before, read_at = marks[:-1], marks[1:]
-        latest = readings[np.maximum(read_at - first, 0), np.arange(inputs)]
-        u = np.where(read_at >= first, latest, held.value)
-        returned = read & (sample - 1 - before > self._max_hold) & (sample > begun_at)
-        recovered_at = np.maximum.accumulate(np.where(returned, sample, held.recovered_at))
-
-        never = read_at == NEVER
-        too_long = sample - read_at > self._max_hold
-        doubts = {
-            "input_never_read": never,
-            "input_expired": too_long & ~never,
-            "input_held": ~read & ~too_long,
-            "out_of_range": outside,
-            "measurement_missing": ~usable & ~outside & self._is_measurement,
-            "settling": (sample - recovered_at < self._settle) & ~too_long,
-        }
-        after = HeldInputs(u[-1].copy(), read_at[-1].copy(), recovered_at[-1].copy())
-        return Screened(readings, u, y, doubts, after)
-
-    def quality(self, screened: Screened) -> Integers:
-        """Of each sample, as far as its readings decide it."""
-        quality = np.zeros(len(screened.y), dtype=np.int64)
-        for code, flags in screened.doubts.items():
-            np.maximum(quality, flags.any(axis=1) * int(QUALITY_OF_REASON[code]), out=quality)
-        return quality
+        after = Held._make([array.copy() for array in held])
+        readings, p = np.ascontiguousarray(readings), len(self._config.measurements)
+        return Screened(readings, *_apply(self._rules, after, first, readings, begun_at, p), after)
 
     def reasons(self, screened: Screened) -> tuple[Reason, ...]:
         """For the last sample's quality."""
+        if not screened.quality[-1]:
+            return ()
         return tuple(
-            self._reason(code, column, float(screened.readings[-1, column]))
-            for code, flags in screened.doubts.items()
-            for column in flags[-1].nonzero()[0].tolist()
+            self._reason(screened, column, code, problem)
+            for bit, (code, problem) in zip(_BITS, _DOUBTS, strict=True)
+            for column in (screened.doubts & bit).nonzero()[0].tolist()
         )
 
-    def _reason(self, code: str, column: int, reading: float) -> Reason:
+    def _reason(self, screened: Screened, column: int, code: str, problem: str) -> Reason:
         signal = self._config.sampled[column]
-        low, high = signal.range
-        max_hold = format_duration(signal.max_hold)
-        problem = {
-            "input_never_read": "has never been read; its nominal value stands in",
-            "input_expired": f"has had no usable reading for over {max_hold}",
-            "input_held": "has no usable reading; its last value is held",
-            "out_of_range": f"reads {reading:g}, outside its range of {low:g} to {high:g}",
-            "measurement_missing": "has no usable reading",
-            "settling": "is back after being lost; the estimate is settling",
-        }[code]
+        problem = problem.format(
+            reading=screened.readings[-1, column],
+            last=screened.held.last[column],
+            low=signal.range[0],
+            high=signal.range[1],
+            max_hold=format_duration(signal.max_hold),
+            frozen_after=format_duration(signal.frozen_after),
+        )
         return Reason(code, signal.name, f"{signal.name} {problem}.")
+
+
+@njit(cache=True)
+def _apply(
+    rules: _Rules, held: Held, first: int, readings: Matrix, begun_at: int, p: int
+) -> tuple[Matrix, Matrix, Grades, Flags, Flags, Integers]:
+    (count, width), m, c = readings.shape, len(held.value), rules.condition
+    u, y = np.empty((count, m)), np.full((count, p), np.nan)
+    quality, resting = np.zeros(count, np.int8), np.zeros(count, np.bool_)
+    unsettled, doubts = np.zeros(count, np.bool_), np.zeros(width, np.int64)
+    for k in range(count):
+        sample, every = first + k, 0
+        if c >= 0 and _is_usable(rules, c, readings[k, c]):
+            held.rest[0] = not rules.above < readings[k, c] < rules.below
+        if held.rest[0]:
+            resting[k], held.rest[1] = True, sample
+        for i in range(width):
+            reading, bits = readings[k, i], 0
+            if resting[k]:  # a unit that is down reads anything, or nothing
+                bits, held.last[i] = _DOWN * (i == c), math.nan
+                if i < m and held.read_at[i] != NEVER:
+                    held.read_at[i] = sample
+            else:
+                bits = _take(rules, held, i, reading, sample, begun_at)
+                bits |= _RESUMED * (i == c and sample - held.rest[1] <= rules.settle)
+                if m <= i < m + len(rules.online) and _is_usable(rules, i, reading):
+                    y[k, rules.online[i - m]] = reading
+            if i < m:
+                u[k, i] = held.value[i]
+            doubts[i], every = bits, every | bits
+        quality[k] = 2 if every & _BAD else every != 0
+        unsettled[k] = every & (_BAD | _RETURNED | _RESUMED) != 0
+    return u, y, quality, resting, unsettled, doubts
+
+
+@njit(cache=True, inline="always")
+def _is_usable(rules: _Rules, i: int, reading: float) -> bool:
+    return math.isfinite(reading) and bool(rules.low[i] <= reading <= rules.high[i])
+
+
+@njit(cache=True, inline="always")
+def _take(rules: _Rules, held: Held, i: int, reading: float, sample: int, begun_at: int) -> int:
+    """Note one reading of a running unit, and return its doubts."""
+    is_input, is_usable, bits = i < len(held.value), _is_usable(rules, i, reading), 0
+    if is_usable:
+        if reading != held.last[i]:
+            held.last[i], held.changed_at[i] = reading, sample
+        bits |= _FROZEN * (0 < rules.frozen_after[i] <= sample - held.changed_at[i])
+    elif math.isfinite(reading):
+        bits |= _OUTSIDE
+    elif not is_input:
+        bits |= _MISSING
+    if not is_input:
+        return bits
+    if is_usable:
+        if sample - 1 - held.read_at[i] > rules.max_hold[i] and sample > begun_at:
+            held.recovered_at[i] = sample
+        held.value[i], held.read_at[i] = reading, sample
+    if sample - held.read_at[i] > rules.max_hold[i]:
+        return bits | (_NEVER_READ if held.read_at[i] == NEVER else _EXPIRED)
+    if sample - held.recovered_at[i] < rules.settle:
+        bits |= _RETURNED
+    return bits if is_usable else bits | _HELD

@@ -1,5 +1,6 @@
 """A sensor's past as it looks now, and its future."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,9 @@ from softsense.estimation.arrays import Matrix
 from softsense.estimation.contract import Block
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows
-from softsense.sensor.restarts import quality_after_run
+from softsense.sensor.lab import LabResult, Status, variance_of
+
+_LIMIT_AHEAD = 1000  # samples
 
 
 def look_back(sensor: SoftSensor, start: int, end: int, max_points: int, *, smoothed: bool) -> Rows:
@@ -22,15 +25,12 @@ def look_back(sensor: SoftSensor, start: int, end: int, max_points: int, *, smoo
         last = min(sensor.grid.at_or_before(end), sensor.latest)
     if last < first:
         none = np.zeros(0, dtype=np.int64)
-        return Rows(none, np.zeros((0, width)), np.zeros((0, width)), none)
+        return Rows(none, np.zeros((0, width)), np.zeros((0, width)), none.astype(np.int8))
 
     segments, parts = sensor.segments_from(first), []
     for segment in (segment for segment in segments if segment.start.sample <= last):
-        block = sensor.block(segment)
-        done = config.estimator.advance(segment.start.checkpoint, block, report_all=True)
-        times = sensor.grid.time(np.arange(segment.start.sample, segment.stop))
-        quality = quality_after_run(config, segment, done.failed)
-        parts.append(Rows(times, done.values, done.stds, quality))
+        run = sensor.run(segment, segment.start.held, report_all=True, ahead=False)
+        parts.append(run.rows(config, sensor.grid))
     rows = Rows.joined(parts)
     if smoothed:
         blocks = [sensor.block(segment) for segment in segments]
@@ -41,6 +41,34 @@ def look_back(sensor: SoftSensor, start: int, end: int, max_points: int, *, smoo
         rows = Rows(rows.times, values, stds, rows.quality)
     kept = np.linspace(last, first, min(max_points, last - first + 1))[::-1]
     return rows.take(kept.round().astype(np.int64) - segments[0].start.sample)
+
+
+def expect(
+    sensor: SoftSensor, result: LabResult, without: LabResult | None
+) -> tuple[Status, float, float]:
+    """A lab result's status, and what it should be as a gate would judge it, or else NaN.
+
+    The standard deviation includes the lab's own noise.
+    """
+    if sensor.is_too_old(result) or not sensor.has_samples:
+        return "too_old" if sensor.is_too_old(result) else "pending", math.nan, math.nan
+    config, sample = sensor.config, sensor.grid.nearest(result.sampled_at)
+    column = len(config.states) + config.labs[result.measurement]
+    if without is not None and not sensor.is_too_old(without):
+        sensor = sensor.with_result(None, instead_of=without)[0]
+    status: Status = "pending"
+    if sample > sensor.latest + _LIMIT_AHEAD:
+        return status, math.nan, math.nan
+    if sample > sensor.latest:
+        values, stds = look_ahead(sensor, sample - sensor.latest, {})
+    else:
+        segment, time = sensor.segments_from(sample)[0], sensor.grid.time(sample)
+        if segment.resting is not None and segment.resting[sample - segment.start.sample]:
+            return "unused", math.nan, math.nan
+        rows = look_back(sensor, time, time, 1, smoothed=False)
+        status, values, stds = "applied", rows.values, rows.stds
+    std = math.sqrt(stds[-1, column] ** 2 + variance_of(config, result))
+    return status, float(values[-1, column]), std
 
 
 def look_ahead(

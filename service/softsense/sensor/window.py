@@ -1,12 +1,14 @@
 """The recent past, kept so that it can be rerun: short segments, each with a checkpoint."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from softsense.estimation.arrays import Flags, Integers, Matrix
+from softsense.estimation.arrays import Flags, Matrix
 from softsense.estimation.contract import Checkpoint
-from softsense.sensor.screening import HeldInputs
+from softsense.sensor.quality import Grades
+from softsense.sensor.screening import Held
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,15 +17,16 @@ class Mark:
 
     sample: int
     checkpoint: Checkpoint
-    held: HeldInputs
+    held: Held
     first: int  # the sample at which the estimator began
     failed_at: int  # the last sample whose computation failed
+    health: Matrix | None = None  # the running statistics; None if they begin here
 
-    def after(self, failed: Flags, checkpoint: Checkpoint, held: HeldInputs) -> "Mark":
+    def after(self, failed: Flags, checkpoint: Checkpoint, held: Held, health: Matrix) -> "Mark":
         """The mark past the samples of which `failed` tells."""
         failures = failed.nonzero()[0]
         failed_at = self.sample + int(failures[-1]) if len(failures) else self.failed_at
-        return Mark(self.sample + len(failed), checkpoint, held, self.first, failed_at)
+        return Mark(self.sample + len(failed), checkpoint, held, self.first, failed_at, health)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,20 +37,31 @@ class Segment:
     u: Matrix
     y: Matrix
     drive: Matrix | None  # what acts until the next sample; None if no input has `hold: previous`
-    quality: Integers  # as far as the readings decide it
+    quality: Grades  # as far as the readings decide it
+    resting: Flags | None  # None if there is no run condition
 
     @property
     def stop(self) -> int:
         return self.start.sample + len(self.y)
 
+    def starting(self, start: Mark) -> "Segment":
+        return Segment(start, self.u, self.y, self.drive, self.quality, self.resting)
+
     def part(self, start: Mark, stop: int) -> "Segment":
         rows = slice(start.sample - self.start.sample, stop - self.start.sample)
         drive = None if self.drive is None else self.drive[rows]
-        return Segment(start, self.u[rows], self.y[rows], drive, self.quality[rows])
+        resting = None if self.resting is None else self.resting[rows]
+        return Segment(start, self.u[rows], self.y[rows], drive, self.quality[rows], resting)
 
     def followed_by(self, other: "Segment") -> "Segment":
-        drive = None
-        if self.drive is not None and other.drive is not None:
-            drive = np.concatenate([self.drive, other.drive])
-        u, y = np.concatenate([self.u, other.u]), np.concatenate([self.y, other.y])
-        return Segment(self.start, u, y, drive, np.concatenate([self.quality, other.quality]))
+        def joined(mine: Any, theirs: Any) -> Any:
+            return None if mine is None else np.concatenate((mine, theirs))
+
+        return Segment(
+            self.start,
+            joined(self.u, other.u),
+            joined(self.y, other.y),
+            joined(self.drive, other.drive),
+            joined(self.quality, other.quality),
+            joined(self.resting, other.resting),
+        )

@@ -11,6 +11,7 @@ from sqlalchemy.exc import DBAPIError, OperationalError, SQLAlchemyError
 
 from softsense.config.errors import InputError
 from softsense.store.files import check_whole, is_damage
+from softsense.store.migrations import migrate
 from softsense.store.schema import FORMAT_VERSION, journal_format, metadata
 
 _BUSY_SECONDS = 2  # how long to wait for another program's lock
@@ -88,9 +89,9 @@ class Database:
             if tables and journal_format.name not in tables:
                 raise StoreError("it is some other program's database")
             version = connection.scalar(select(journal_format.c.version)) if tables else None
-            if tables and version != FORMAT_VERSION:
+            if tables and version not in range(1, FORMAT_VERSION + 1):
                 raise InputError(
-                    f"{self.path}: has journal format {version}, but this softsense reads format "
+                    f"{self.path}: has journal format {version}, but this softsense reads up to "
                     f"{FORMAT_VERSION}. Upgrade softsense; the file was left as it is."
                 )
             connection.exec_driver_sql("PRAGMA journal_mode = WAL")
@@ -98,6 +99,9 @@ class Database:
             with self.transaction() as connection:
                 metadata.create_all(connection)
                 connection.execute(journal_format.insert().values(version=FORMAT_VERSION, probes=0))
+        elif version is not None and version < FORMAT_VERSION:
+            with self.transaction() as connection:
+                migrate(connection, version)
 
 
 def path_of(location: str) -> Path:

@@ -9,6 +9,7 @@ from softsense.config.schema import SensorConfig
 from softsense.sensor.window import Mark
 from softsense.store.database import Database
 from softsense.store.lab_log import LabLog
+from softsense.store.memos import Memos
 from softsense.store.packing import Layout, Saved, pack_mark, unpack_saved
 from softsense.store.sample_log import Extent, SampleLog
 from softsense.store.schema import checkpoints, layouts, samples, sensors
@@ -51,7 +52,7 @@ class Journal:
 
         self._mine = checkpoints.c.sensor == self._sensor
         self.samples = SampleLog(database, self._sensor, known | {layout: present}, layout)
-        self.lab = LabLog(database, self._sensor)
+        self.lab, self.memos = LabLog(database, self._sensor), Memos(database, self._sensor)
 
     def reserve_sequences(self, after: int) -> Write:
         mine = sensors.c.id == self._sensor
@@ -100,7 +101,9 @@ class Journal:
             return None
         is_current = row.checkpoint_id == self._config.checkpoint_id
         try:
-            return unpack_saved(row.sample, row.time, row.arrays, is_current=is_current)
+            return unpack_saved(
+                row.sample, row.time, row.arrays, self._config, is_current=is_current
+            )
         except (BadZipFile, ValueError, EOFError, KeyError):
             log.warning("%s: a damaged checkpoint is passed over.", self._config.name)
             return None

@@ -1,11 +1,12 @@
 """One sensor's lab results in the journal, with every change to them."""
 
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from typing import Any, Literal, TypeAlias
 
 from sqlalchemy import Select, select
 
-from softsense.sensor.lab import LabResult, Standing
+from softsense.sensor.lab import LabResult, Standing, Verdict
 from softsense.store.database import Database
 from softsense.store.schema import checkpoints, lab_changes, lab_results
 from softsense.store.writer import Write
@@ -28,6 +29,7 @@ class LabRecord:
     result: LabResult
     standing: Standing
     changes: tuple[LabChange, ...]  # oldest first
+    verdict: Verdict | None = None
 
 
 class LabLog:
@@ -39,17 +41,16 @@ class LabLog:
     def find(self, id: str) -> LabRecord | None:
         return next(iter(self._records(self._all.where(lab_results.c.id == id))), None)
 
-    def find_corrected_to(self, result: LabResult) -> LabRecord | None:
-        """A result under another id, which a correction has made equal to this one."""
-        for record in self._records(self._all.where(lab_results.c.sampled_at == result.sampled_at)):
-            if len(record.changes) > 1 and replace(record.result, id=result.id) == result:
-                return record
-        return None
+    def drawn_at(self, time: int) -> list[LabRecord]:
+        return self._records(self._all.where(lab_results.c.sampled_at == time))
 
-    def page(self, offset: int, limit: int) -> list[LabRecord]:
+    def page(self, offset: int, limit: int, start: int | None, end: int | None) -> list[LabRecord]:
         """Newest sampling time first."""
-        order = lab_results.c.sampled_at.desc(), lab_results.c.id.desc()
-        return self._records(self._all.order_by(*order).offset(offset).limit(limit))
+        time, query = lab_results.c.sampled_at, self._all
+        query = query if start is None else query.where(time >= start)
+        query = query if end is None else query.where(time <= end)
+        order = time.desc(), lab_results.c.id.desc()
+        return self._records(query.order_by(*order).offset(offset).limit(limit))
 
     def counting(self, since: int | None) -> list[LabResult]:
         """The results that count, of those sampled at or after `since`."""
@@ -66,13 +67,30 @@ class LabLog:
         when = {"action": change.action, "changed_at": change.at, "changed_by": change.by}
         writes = [
             Write(lab_results.delete().where(same)),
-            Write(lab_results.insert(), [row | {"standing": record.standing}]),
+            Write(
+                lab_results.insert(),
+                [row | {"standing": record.standing, "verdict": record.verdict}],
+            ),
             Write(lab_changes.insert(), [row | when]),
         ]
         if revised_from is not None:  # finds checkpoints only after the window was made longer
             stale = (checkpoints.c.sensor == self._sensor) & (checkpoints.c.time > revised_from)
             writes.append(Write(checkpoints.delete().where(stale)))
         return writes
+
+    def judging(
+        self, verdicts: Mapping[str, Verdict | None], since: int | None = None
+    ) -> list[Write]:
+        """Store verdicts, by id; in place of all those on results drawn `since`, if it is given."""
+        mine = lab_results.update().where(lab_results.c.sensor == self._sensor)
+        writes = [
+            Write(mine.where(lab_results.c.id == id).values(verdict=v))
+            for id, v in verdicts.items()
+        ]
+        if since is None:
+            return writes
+        judged = mine.where(lab_results.c.sampled_at >= since, lab_results.c.verdict.is_not(None))
+        return [Write(judged.values(verdict=None)), *writes]
 
     def forgetting(self, before: int) -> list[Write]:
         """Remove the results that were drawn before a time, with their changes."""
@@ -94,8 +112,11 @@ class LabLog:
             ):
                 change = LabChange(row.action, row.changed_at, row.changed_by, _result(row))
                 changes[row.id].append(change)
-        return [LabRecord(_result(row), row.standing, tuple(changes[row.id])) for row in rows]
+        return [
+            LabRecord(_result(row), row.standing, tuple(changes[row.id]), row.verdict)
+            for row in rows
+        ]
 
 
 def _result(row: Any) -> LabResult:
-    return LabResult(row.id, row.measurement, row.value, row.sampled_at, row.std)
+    return LabResult(row.id, row.measurement, row.value, row.sampled_at, row.std, row.overrule_gate)

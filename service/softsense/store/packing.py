@@ -4,6 +4,7 @@ import io
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
 from softsense.estimation.arrays import Matrix
 from softsense.estimation.contract import Checkpoint
-from softsense.sensor.screening import HeldInputs
+from softsense.sensor.screening import Held, Screen
 from softsense.sensor.window import Mark
 
 _MEMORY = "memory."
@@ -63,11 +64,15 @@ def pack_mark(mark: Mark, config: SensorConfig) -> bytes:
         "held": mark.held.value,
         "read_at": mark.held.read_at,
         "recovered_at": mark.held.recovered_at,
+        "last": mark.held.last,
+        "changed_at": mark.held.changed_at,
+        "rest": mark.held.rest,
         "sample_time": np.array(config.sample_time),
         "basis": np.array(config.basis_id),
         "first": np.array(mark.first),
         "failed_at": np.array(mark.failed_at),
     } | {_MEMORY + name: array for name, array in mark.checkpoint.memory.items()}
+    arrays |= {} if mark.health is None else {"health": mark.health}
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
@@ -86,21 +91,26 @@ class Saved:
     basis: str
 
 
-def unpack_saved(sample: int, time: int, packed: bytes, *, is_current: bool) -> Saved:
+def unpack_saved(
+    sample: int, time: int, packed: bytes, config: SensorConfig, *, is_current: bool
+) -> Saved:
     with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
         names = arrays["states"].tolist(), arrays["inputs"].tolist()
         step = int(arrays["sample_time"]) if "sample_time" in arrays else None
         basis = str(arrays.get("basis", ""))
-    return Saved(_unpack_mark(sample, packed), time, is_current, names[0], names[1], step, basis)
+        mark = _unpack_mark(sample, arrays, Screen(config).start())
+    return Saved(mark, time, is_current, names[0], names[1], step, basis)
 
 
-def _unpack_mark(sample: int, packed: bytes) -> Mark:
-    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-        memory = {k.removeprefix(_MEMORY): arrays[k] for k in arrays if k.startswith(_MEMORY)}
-        return Mark(
-            sample=sample,
-            checkpoint=Checkpoint(Belief._computed(arrays["x"], arrays["P"]), memory),
-            held=HeldInputs(arrays["held"], arrays["read_at"], arrays["recovered_at"]),
-            first=int(arrays["first"]),
-            failed_at=int(arrays["failed_at"]),
-        )
+def _unpack_mark(sample: int, arrays: Any, fresh: Held) -> Mark:
+    """What a checkpoint of format 1 lacks starts afresh."""
+    memory = {k.removeprefix(_MEMORY): arrays[k] for k in arrays if k.startswith(_MEMORY)}
+    later = {key: arrays.get(key, getattr(fresh, key)) for key in ("last", "changed_at", "rest")}
+    return Mark(
+        sample=sample,
+        checkpoint=Checkpoint(Belief._computed(arrays["x"], arrays["P"]), memory),
+        held=Held(arrays["held"], arrays["read_at"], arrays["recovered_at"], **later),
+        first=int(arrays["first"]),
+        failed_at=int(arrays["failed_at"]),
+        health=arrays.get("health"),
+    )

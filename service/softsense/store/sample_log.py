@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-from sqlalchemy import func, select
+from sqlalchemy import BigInteger, Select, case, cast, select
 
 from softsense.estimation.arrays import Integers, Matrix
 from softsense.sensor.estimate import Rows
@@ -25,6 +25,13 @@ class StoredSamples:
 
     sample_time: int
     times: Integers
+    readings: Matrix
+
+
+@dataclass(frozen=True, slots=True)
+class Published:
+    rows: Rows
+    for_times: Integers  # that each describes
     readings: Matrix
 
 
@@ -97,38 +104,48 @@ class SampleLog:
             readings[np.searchsorted(times, stored.times)] = stored.readings
         return readings
 
-    def published(self, start: int, end: int, max_points: int) -> tuple[Rows, Integers]:
-        """The estimates from `start` to `end`, and the time that each describes.
-
-        Past `max_points` they are thinned, evenly in time, and the first and the last stay.
-        """
+    def published(self, start: int, end: int, max_points: int) -> Published:
+        """Past `max_points` they are thinned, evenly in time, and the first and the last stay."""
         time = samples.c.time
-        chosen = time.between(start, end)
-        query = select(time, samples.c.layout, samples.c.published, samples.c.quality)
+        query = select(
+            time, samples.c.layout, samples.c.readings, samples.c.published, samples.c.quality
+        )
+        inside = select(time).where(self._mine, chosen := time.between(start, end))
         with self._database.read() as connection:
-            summary = select(func.count(), func.min(time), func.max(time))
-            count, first, last = connection.execute(summary.where(self._mine, chosen)).one()
-            chosen = time.between(first, last)
-            if count > max_points == 1:
-                chosen = time == last
-            elif count > max_points:
-                width = -((first - last) // (max_points - 1))
-                bucket = (time - first + width - 1) // width
-                chosen = time.in_(select(func.max(time)).where(self._mine, chosen).group_by(bucket))
+            if connection.scalar(inside.order_by(time).offset(max_points).limit(1)) is not None:
+                first, last = (
+                    connection.execute(inside.order_by(order).limit(1)).scalar_one()
+                    for order in (time, time.desc())
+                )
+                chosen = time.in_(self._thinned(first, last, max_points))
             rows = connection.execute(query.where(self._mine, chosen).order_by(time)).all()
 
-        wanted = self._present.estimated
-        numbers = np.concatenate(
-            [np.empty((0, 2, len(wanted)))]
-            + [
-                unpack_rows([row.published for row in run], layout.estimated, wanted, parts=2)
-                for layout, run in self._by_layout(rows)
-            ]
-        )
+        estimated, sampled = self._present.estimated, self._present.sampled
+        numbers, readings = [np.empty((0, 2, len(estimated)))], [np.empty((0, 1, len(sampled)))]
+        for layout, run in self._by_layout(rows):
+            packed = [row.published for row in run]
+            numbers.append(unpack_rows(packed, layout.estimated, estimated, parts=2))
+            readings.append(unpack_rows([row.readings for row in run], layout.sampled, sampled))
         times = np.array([row.time for row in rows], dtype=np.int64)
-        quality = np.array([row.quality for row in rows], dtype=np.int64)
+        quality = np.array([row.quality for row in rows], dtype=np.int8)
         leads = np.array([self._layouts[row.layout].lead for row in rows], dtype=np.int64)
-        return Rows(times, numbers[:, 0], numbers[:, 1], quality), times + leads
+        values, stds = np.concatenate(numbers).swapaxes(0, 1)
+        found = Rows(times, values, stds, quality)
+        return Published(found, times + leads, np.concatenate(readings)[:, 0])
+
+    def _thinned(self, first: int, last: int, points: int) -> Select[Any]:
+        """The last time of each stretch: a seek for each, however many samples lie between."""
+        width = -((first - last) // max(points - 1, 1))
+        ends = select(cast(first if points > 1 else last, BigInteger).label("at")).cte(
+            recursive=True
+        )
+        ends = ends.union_all(select(ends.c.at + cast(width, BigInteger)).where(ends.c.at < last))
+        other = samples.alias()
+        end = case((ends.c.at < last, ends.c.at), else_=cast(last, BigInteger))
+        newest = select(other.c.time).where(other.c.sensor == self._sensor, other.c.time <= end)
+        return select(newest.order_by(other.c.time.desc()).limit(1).scalar_subquery()).select_from(
+            ends
+        )
 
     def _readings(self, chosen: Any) -> list[StoredSamples]:
         query = select(samples.c.time, samples.c.layout, samples.c.readings)

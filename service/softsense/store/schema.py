@@ -5,6 +5,7 @@ Users keep these files for years: any change here needs a new `FORMAT_VERSION` a
 
 from sqlalchemy import (
     BigInteger,
+    Boolean,
     Column,
     Double,
     Index,
@@ -14,9 +15,10 @@ from sqlalchemy import (
     SmallInteger,
     Table,
     Text,
+    false,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 metadata = MetaData()
 
@@ -67,6 +69,8 @@ lab_results = Table(
     Column("sampled_at", BigInteger, nullable=False),
     Column("std", Double),
     Column("standing", Text, nullable=False),  # counts, too_old or withdrawn
+    Column("overrule_gate", Boolean, nullable=False, server_default=false()),
+    Column("verdict", Text),  # set_aside or unused, if the engine passed it over
     Index("lab_results_by_time", "sensor", "sampled_at"),
 )
 
@@ -83,7 +87,17 @@ lab_changes = Table(
     Column("value", Double, nullable=False),
     Column("sampled_at", BigInteger, nullable=False),
     Column("std", Double),
+    Column("overrule_gate", Boolean, nullable=False, server_default=false()),
     Index("lab_changes_by_result", "sensor", "id"),
+)
+
+# What a lab route has seen of its tags, or of one file.
+lab_memos = Table(
+    "lab_memos",
+    metadata,
+    Column("sensor", Integer, primary_key=True),
+    Column("source", Text, primary_key=True),
+    Column("memo", Text, nullable=False),  # JSON
 )
 
 # Shortcuts for a restart, which can be worked out again from the samples and the lab results. But

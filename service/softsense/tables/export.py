@@ -16,7 +16,7 @@ from softsense.estimation.arrays import Flags, Integers, Vector
 from softsense.tables.local_time import in_utc
 from softsense.tables.numbers import Numbers, find_decimal, read_numbers
 from softsense.tables.reading import read_sheet
-from softsense.tables.sheet import Column, Sheet, match_names
+from softsense.tables.sheet import AbsentError, Column, Sheet, match_names
 from softsense.tables.side_columns import apply_limits, refuse_mixture, status_of
 from softsense.tables.spelling import Decimal, Spelling, bare, is_number, plain
 from softsense.tables.statuses import read_statuses
@@ -29,7 +29,7 @@ from softsense.tables.time_columns import (
     is_in_seconds,
     read_stamps,
 )
-from softsense.tables.vocabulary import STATUS, TAG, VALUE, is_layout_header
+from softsense.tables.vocabulary import ID, STATUS, TAG, VALUE, is_layout_header
 
 NOT_GIVEN = -(2**62)
 _ZONE = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+])(\d\d?)(?::?([0-5]\d))?)?", re.I)
@@ -66,6 +66,8 @@ class Export:
     is_local: bool = False  # some times have no offset
     has_clock: bool = False
     notes: list[str] = field(default_factory=list)
+    ids: dict[int, str] = field(default_factory=dict)  # of a lab file, by line
+    voided: dict[tuple[str, int], float] = field(default_factory=dict)  # its rejected values
 
 
 def read_export(
@@ -80,6 +82,10 @@ def read_export(
     sheet = read_sheet(path, chain(*wanted.values()), spelling.sheet)
     reader = _Reader(sheet, spelling, is_lab)
     columns = sheet.find(wanted)
+    named = [at for at, header in enumerate(sheet.headers) if is_lab and ID.fullmatch(bare(header))]
+    if named:  # a result's own id tells more than its sample's
+        at = min(named, key=lambda at: bare(sheet.headers[at]).startswith("sample"))
+        reader.export.ids = dict(zip(sheet.lines.tolist(), sheet.columns[at], strict=True))
     is_wide = columns and {*required} <= {*columns}
     is_wide = is_wide and not all(
         is_layout_header(bare(sheet.headers[c])) for c in columns.values()
@@ -150,7 +156,8 @@ class _Reader:
                     apply_limits(sheet, at, numbers[at])
                     refuse_mixture(sheet, numbers[at].given, name, taken)
                 if status is not None:
-                    numbers[at].values[~read_statuses(sheet, status, is_lab=self._is_lab)] = np.nan
+                    bad = ~read_statuses(sheet, status, is_lab=self._is_lab)
+                    self._void(name, numbers[at], bad)
             self._refuse_timeless(whens[at], numbers[at])
             header, unit = sheet.headers[headers[name]], "" if name in shifted else sheet.units[at]
             self._add(name, *times[whens[at]], numbers[at], reported_at, header, unit)
@@ -163,7 +170,7 @@ class _Reader:
         cells, found = list(spelt), match_names(list(spelt), wanted)
         for name in required if found or required else list(wanted)[:1] or ["any measurement"]:
             if name not in found:
-                raise InputError(
+                raise AbsentError(
                     f"{sheet.path}:{sheet.lines[0]}: has no rows for {name}, only for "
                     f"{listed(map(quoted, cells))}. Rename one, or set column on that signal."
                 )
@@ -191,7 +198,8 @@ class _Reader:
         times, timed = self._times(when, decimal, codes)
         self._set_rows([(times, timed)])
         numbers = read_numbers(self._sheet, value, decimal)
-        numbers.values[~good[kept]] = np.nan
+        for name, same in found.items():
+            self._void(name, numbers, ~good[kept] & np.isin(codes, same))
         apply_limits(self._sheet, value, numbers)
         self._refuse_timeless(when, numbers)
         numbers.given[:] = True  # a row with no value says that the tag has none
@@ -200,6 +208,13 @@ class _Reader:
             own = timed & np.isin(codes, same)
             refuse_mixture(self._sheet, own, name, {tags})
             self._add(name, times, own, numbers, reported_at, cells[same[0]], "")
+
+    def _void(self, name: str, numbers: Numbers, rows: Flags) -> None:
+        if self._is_lab:
+            lines = self._sheet.lines[rows].tolist()
+            for line, value in zip(lines, numbers.values[rows].tolist(), strict=True):
+                self.export.voided[name, line] = value
+        numbers.values[rows] = np.nan
 
     def _long_columns(self, tags: int) -> tuple[int, When, int | None]:
         sheet = self._sheet

@@ -45,6 +45,10 @@ class Column:
         return taken
 
 
+class AbsentError(InputError):
+    """A file has rows for other signals, but none for those that are wanted."""
+
+
 @dataclass(frozen=True)
 class Sheet:
     path: Path

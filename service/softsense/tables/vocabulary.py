@@ -21,6 +21,7 @@ TAG = re.compile(
 )
 VALUE = re.compile(r"(var_?|tag_?|num(eric)?_?|ip_trend_)?value|val|result|reading|wert|verdi")
 STATUS = re.compile(r"(opc_?|data_?)?(quality|status)(_?code)?|validity|valid|state|questionable")
+ID = re.compile(r"((sample|result|lims|lab)_?)?id|(sample|lims)_?(no\.?|nr\.?|number)")
 KIND = re.compile(r"units?|uom|sampl(e|ing)_?(point|location)|location|stream")
 
 

@@ -1,5 +1,8 @@
 """Estimates as CSV."""
 
+import csv
+import io
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -7,15 +10,22 @@ import orjson
 
 from softsense.estimation.arrays import Matrix
 
+_FORMULA = re.compile(r'(^|[,;\t\r\n])([\s"]*[-+=@\uff0b\uff0d\uff1d\uff20])')
 
-def estimates_header(names: Sequence[str]) -> str:
-    """`time`, then `NAME` and `NAME_std` for each signal, then `quality`."""
+
+def estimates_header(names: Sequence[str], read: Sequence[str] = ()) -> str:
+    """`time`, then `NAME` and `NAME_std` for each signal, `quality`, and any `NAME_read`."""
     headers = ["time"]
     for name in names:
         while {name, f"{name}_std"} & {*headers, "quality"}:  # a signal may be called quality
             name += "_"
         headers += [name, f"{name}_std"]
-    return ",".join([*headers, "quality"]) + "\n"
+    headers.append("quality")
+    for name in read:
+        while f"{name}_read" in headers:
+            name += "_"
+        headers.append(f"{name}_read")
+    return ",".join(headers) + "\n"
 
 
 def estimates_rows(
@@ -30,3 +40,15 @@ def number_rows(numbers: Matrix) -> list[str]:
     """With every digit, and NaN as an empty cell. orjson is ten times as fast as `repr`."""
     text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
     return text[2:-2].replace(b"null", b"").decode().split("],[") if len(numbers) else []
+
+
+def table_text(rows: Iterable[Iterable[object]]) -> str:
+    """Text that a spreadsheet could take for a formula gets an apostrophe in front.
+
+    That goes for text behind a separator too, since a spreadsheet may split at another than ours.
+    """
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        writer.writerow(_FORMULA.sub(r"\1'\2", c) if isinstance(c, str) else c for c in row)
+    return text.getvalue()

@@ -9,6 +9,7 @@ from softsense.config.schema import SensorConfig
 from softsense.estimation.arrays import Flags, Matrix, Vector
 from softsense.estimation.contract import Block, Estimator, LabValues
 from softsense.estimation.extended import ExtendedEstimator
+from softsense.estimation.gating import GatedEstimator
 from softsense.estimation.kalman import KalmanEstimator
 from softsense.estimation.nonlinear import Setting
 from softsense.offline.outliers import fault_codes, spikes
@@ -37,23 +38,25 @@ class Evaluator:
         readings = recording.readings.copy()
         for column in readings.T[:m]:
             column[fault_codes(column)] = np.nan
-        usable = screen.usable(readings)
+        usable = screen.usable(screen.start(), readings)
         # The run begins once every input that is ever read has been.
         self._first = int(usable[:, :m].argmax(axis=0).max(initial=0))
         count, held = len(usable), screen.start()
         self._u, self._y = np.empty((count, m)), np.empty((count, len(config.measurements)))
         self._doubted = np.zeros(count, np.bool_)  # a lost input would be taken for noise
+        resting = np.zeros(count, np.bool_)
         for start in range(0, count, _AT_ONCE):
             rows = slice(start, start + _AT_ONCE)
             screened = screen.apply(held, start, readings[rows], self._first)
             self._u[rows], self._y[rows], held = screened.u, screened.y, screened.held
-            for code in ("input_expired", "input_never_read", "settling"):
-                self._doubted[rows] |= screened.doubts[code].any(axis=1)
+            self._doubted[rows], resting[rows] = screened.unsettled, screened.resting
         self.spikes = 0
         for column in self._y.T:
             wild = spikes(column)
             column[wild], self.spikes = np.nan, self.spikes + int(wild.sum())
         results = sorted((r.result for r in recording.reports), key=lambda r: r.sampled_at)
+        down = {*np.flatnonzero(resting).tolist()}
+        results = [result for result in results if grid.nearest(result.sampled_at) not in down]
         sound: list[LabResult] = []
         for name in config.labs:
             own = [result for result in results if result.measurement == name]
@@ -112,7 +115,7 @@ class Evaluator:
 def _merged(lab: LabValues) -> tuple[LabValues, Matrix]:
     """One value for the repeats of a sample; and each repeat's innovation, with its deviation."""
     order = np.lexsort((lab.measurement, lab.row))
-    row, which, value, variance = (a[order] for a in astuple(lab))
+    row, which, value, variance = (a[order] for a in astuple(lab)[:4])
     is_repeat = (np.diff(row, prepend=-1) == 0) & (np.diff(which, prepend=-1) == 0)
     repeats = []
     for at in np.flatnonzero(is_repeat).tolist():
@@ -129,7 +132,8 @@ def _filter_of(config: SensorConfig) -> Estimator:
     """Only a Kalman filter's innovations give the likelihood, and the extended one is quick."""
     choice = config.choice
     if choice.type == "kalman" and choice.gain == "time_varying":
-        return config.estimator
+        own = config.estimator  # a gate would make the likelihood jump
+        return own.inner if isinstance(own, GatedEstimator) else own
     if config.dynamics is None:
         return KalmanEstimator(config.model, config.initial)
     low, high = np.array([state.bounds for state in config.states]).T

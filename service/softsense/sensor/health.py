@@ -1,0 +1,187 @@
+"""Whether a sensor's readings still agree with its model, in alarms and in figures."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from softsense.config.schema import SensorConfig, Signal
+from softsense.config.times import format_duration
+from softsense.estimation import gating
+from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.contract import Block, Pass
+from softsense.sensor import statistics as stat
+from softsense.sensor.quality import Reason
+from softsense.sensor.window import Mark, Segment
+
+_CODES = {
+    stat.OUTLIER: "outlier",
+    stat.DRIFT: "drift",
+    stat.LARGE: "innovations_large",
+    stat.NOT_WHITE: "not_white",
+    stat.WORSE: "worse_than_hold_last",
+    stat.OVERDUE: "lab_overdue",
+}
+ALARMS = (*_CODES.values(), "frozen", "std_high")
+_NOT_RESTING = np.zeros(0, np.bool_)
+
+
+@dataclass(frozen=True, slots=True)
+class Figures:
+    """Of one measurement's recent innovations. A limit is None where its alarm is off."""
+
+    lab: bool
+    count: int
+    armed: bool
+    mean: float | None
+    nis: float | None
+    nis_limit: float | None
+    autocorrelation: list[float] | None
+    whiteness: float | None
+    whiteness_limit: float | None
+    cusum: float  # below 0 if the readings are lower than expected
+    cusum_limit: float | None
+    set_aside: int
+    last_used: int | None  # the sample
+    rmse: float | None
+    rmse_hold_last: float | None
+
+
+class Monitor:
+    def __init__(self, config: SensorConfig) -> None:
+        self._config, step = config, config.sample_time
+        enabled = sum(bit for bit, code in _CODES.items() if code not in config.disabled_alarms)
+        is_white = config.choice.K is None  # an observer's innovations are not meant to be
+        enabled &= ~0 if is_white else ~(stat.NOT_WHITE | stat.DRIFT)
+        self._rules = stat.Rules(
+            np.array([s.lab for s in config.measurements], np.bool_),
+            np.full(len(config.measurements), enabled),
+            np.array([-(-s.overdue_after // step) for s in config.measurements], np.int64),
+            stat.NIS_LIMIT if is_white else stat.NIS_LIMIT_FIXED_GAIN,
+            config.settle_time // step,
+        )
+        self._limited = [at for at, s in enumerate(config.estimated) if s.max_std < math.inf]
+        self._max_std = np.array([config.estimated[at].max_std for at in self._limited])
+        self._patience = np.array([s.gate_patience for s in config.measurements])
+
+    def follow(self, segment: Segment, block: Block, done: Pass) -> tuple[Matrix, Integers, Flags]:
+        """The statistics after a run; its last alarms; and which reported samples are in doubt."""
+        start, lab = segment.start, block.lab
+        state, doubted = self._state(start).copy(), np.empty(len(done.values), np.bool_)
+        resting = _NOT_RESTING if segment.resting is None else segment.resting
+        results = lab.row, lab.measurement, lab.value, lab.variance, done.lab_innovations
+        seen = stat.Seen(done.innovations, done.failed, resting, *results)
+        alarms = stat.follow(self._rules, state, seen, start.sample, start.first, doubted)
+        if self._limited:
+            doubted |= (done.stds[:, self._limited] > self._max_std).any(axis=1)
+        if done.gating is not None:
+            doubted |= self._gate_doubts(start, block, done)[-len(doubted) :]
+        return state, alarms, doubted
+
+    def reasons(self, end: Mark, alarms: Integers, y: Vector, stds: Vector) -> Iterator[Reason]:
+        """For the sample before `end`, which had the readings `y`."""
+        config, state = self._config, self._state(end)
+        if (gate := end.checkpoint.memory.get(gating.MEMORY)) is not None:
+            for at in gate[gating.STREAK].nonzero()[0].tolist():
+                yield from _gate_reason(config.measurements[at], gate[:, at], y[at])
+        for at in alarms.nonzero()[0].tolist():
+            signal = config.measurements[at]
+            for bit, code in _CODES.items():
+                if alarms[at] & bit:
+                    yield Reason(code, signal.name, _advice(bit, signal, state[at]))
+        for signal, std in ((config.estimated[at], stds[at]) for at in self._limited):
+            if std > signal.max_std:
+                message = (
+                    f"{signal.name} has a standard deviation of {_amount(std, signal)}, over its "
+                    f"limit of {_amount(signal.max_std, signal)}. "
+                    "Check that its readings and lab results come in."
+                )
+                yield Reason("std_high", signal.name, message)
+
+    def figures(self, end: Mark) -> list[Figures]:
+        """For each measurement."""
+        state, gate = self._state(end), end.checkpoint.memory.get(gating.MEMORY)
+        found = []
+        for at, signal in enumerate(self._config.measurements):
+            row, on = state[at].tolist(), int(self._rules.enabled[at])
+            count, nis = int(row[stat.COUNT]), row[stat.NIS]
+            has_lags, is_scored = count > stat.LAGS and nis > 0, signal.lab and count > 1
+            cusum_limit = stat.CUSUM_LIMIT_LAB if signal.lab else stat.CUSUM_LIMIT
+            figures = Figures(
+                lab=signal.lab,
+                count=count,
+                armed=stat.is_armed(state, at, signal.lab, end.sample - end.first),
+                mean=row[stat.MEAN] if count else None,
+                nis=nis if count else None,
+                nis_limit=self._rules.nis_limit if on & stat.LARGE else None,
+                autocorrelation=stat.autocorrelation(state[at]) if has_lags else None,
+                whiteness=stat.whiteness(state, at) if has_lags else None,
+                whiteness_limit=stat.WHITENESS_LIMIT if on & stat.NOT_WHITE else None,
+                cusum=max(row[stat.HIGH], -row[stat.LOW], key=abs),
+                cusum_limit=cusum_limit if on & stat.DRIFT else None,
+                set_aside=0 if gate is None else int(gate[gating.SET_ASIDE, at]),
+                last_used=int(row[stat.LAST_AT]) if count else None,
+                rmse=math.sqrt(row[stat.ERROR]) if is_scored else None,
+                rmse_hold_last=math.sqrt(row[stat.HOLD_ERROR]) if is_scored else None,
+            )
+            found.append(figures)
+        return found
+
+    def _state(self, mark: Mark) -> Matrix:
+        if mark.health is None:
+            return stat.blank(len(self._config.measurements), mark.sample)
+        return mark.health
+
+    def _gate_doubts(self, start: Mark, block: Block, done: Pass) -> Flags:
+        """A lab result that is set aside leaves doubt until the next one is taken."""
+        assert done.gating is not None
+        doubts, lab = done.gating.beyond.copy(), block.lab
+        gate = start.checkpoint.memory.get(gating.MEMORY)
+        for at in self._config.labs.values():
+            own = lab.measurement == at
+            before = gate is not None and 0 < gate[gating.STREAK, at] <= self._patience[at]
+            if before or own.any():
+                verdicts = np.concatenate([[before], done.gating.lab_aside[own]])
+                doubts |= verdicts[np.searchsorted(lab.row[own], np.arange(len(doubts)), "right")]
+        return doubts
+
+
+def _amount(number: float, signal: Signal) -> str:
+    return f"{number:.3g} {signal.unit}".rstrip()
+
+
+def _gate_reason(signal: Signal, gate: Vector, reading: float) -> Iterator[Reason]:
+    innovation, name = float(gate[gating.INNOVATION]), signal.name
+    off = (
+        f"{_amount(abs(innovation), signal)} {'above' if innovation > 0 else 'below'} the estimate"
+    )
+    is_aside = gate[gating.STREAK] <= signal.gate_patience
+    if signal.lab and is_aside:
+        advice = "Correct or withdraw it; or, if it is right, overrule the gate."
+        yield Reason("set_aside", name, f"The last {name} result, {off}, is set aside. {advice}")
+    elif not math.isnan(reading) and is_aside:
+        advice = "It is taken if it stays there."
+        yield Reason("set_aside", name, f"{name} reads {off}, and is set aside. {advice}")
+    elif not math.isnan(reading):
+        yield Reason("settling", name, f"{name} has stayed {off}, which is now following it.")
+
+
+def _advice(alarm: int, signal: Signal, row: Vector) -> str:
+    name, side = signal.name, "higher" if row[stat.HIGH] > row[stat.LOW] else "lower"
+    source = "the lab's method and sampling times" if signal.lab else "the instrument"
+    error, held = (_amount(math.sqrt(row[at]), signal) for at in (stat.ERROR, stat.HOLD_ERROR))
+    return {
+        stat.OUTLIER: f"{name} had a reading far from the estimate, and it was believed. "
+        "Check the instrument; a gate would set such spikes aside.",
+        stat.DRIFT: f"{name} keeps coming out {side} than the model expects. "
+        f"Check {source}, and look for fouling or a new feed.",
+        stat.LARGE: f"{name} strays {math.sqrt(row[stat.NIS]):.1f} times as far as the model "
+        f"allows, so the band is too narrow. Check {source}, and tune the noise figures.",
+        stat.NOT_WHITE: f"{name} misses the model in a pattern, not at random. "
+        f"Check {source}, and the model's gains and lags.",
+        stat.WORSE: f"{name} is missed by {error}, and by {held} if the last result is simply "
+        "held. Check the inputs, and identify or tune the model again.",
+        stat.OVERDUE: f"{name} has no result from the last "
+        f"{format_duration(signal.overdue_after)}. Ask the lab, and check how results come in.",
+    }[alarm]
