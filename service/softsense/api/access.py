@@ -24,6 +24,7 @@ from softsense.config.text import read_text
 log = logging.getLogger(__name__)
 
 _OPEN_PATHS = ("/healthz", "/readyz")
+_PAGES = re.compile(r"/|/docs|/static/.*")  # the same for everyone, so they need no token
 _FORECAST = re.compile(r"/v1/sensors/[^/]+/forecast")  # a POST that changes nothing
 _SECRET = re.compile(r"[\x21-\x7e]+")
 
@@ -87,6 +88,8 @@ class Access:
         """Also notes in `scope` who is asking."""
         headers, path = Headers(scope=scope), scope["path"]
         changes = scope["method"] not in ("GET", "HEAD") and not _FORECAST.fullmatch(path)
+        if not changes and _PAGES.fullmatch(path):
+            return None
         if self.tokens is None:
             scope["asker"] = scope["client"][0] if scope.get("client") else "unknown"
             return None if path in _OPEN_PATHS else self._from_elsewhere(headers, changes)
@@ -94,6 +97,7 @@ class Access:
         shown = _digest(secret.strip() if scheme.lower() == "bearer" else "")
         found = [token for token in self.tokens if hmac.compare_digest(token.digest, shown)]
         scope["asker"] = found[0].name if found else None
+        scope["writes"] = bool(found) and found[0].writes
         if not found and path not in _OPEN_PATHS:
             advice = "Send a valid token, with the header Authorization: Bearer SECRET."
             return problem(401, advice, {"WWW-Authenticate": "Bearer"})

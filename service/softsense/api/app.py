@@ -5,12 +5,14 @@ from fastapi import FastAPI
 from softsense import __version__
 from softsense.api import (
     control,
+    dashboard,
     estimates,
     expectation,
     health,
     history,
     lab_results,
     metrics,
+    model_check,
     operation,
     problems,
     sensors,
@@ -18,14 +20,16 @@ from softsense.api import (
 )
 from softsense.api.access import Access, AccessGuard
 from softsense.api.guards import BodyGuard, WaitingRoom
+from softsense.api.truth import Truth
 from softsense.runtime.service import Service
 
 
-def create_app(service: Service, access: Access) -> FastAPI:
+def create_app(service: Service, access: Access, truth: Truth | None = None) -> FastAPI:
     app = FastAPI(
         title="softsense",
         summary="Soft sensors: estimates with their uncertainty, corrected by late lab results.",
         version=__version__,
+        docs_url=None,
         redoc_url=None,
         responses=problems.RESPONSES,
         generate_unique_id_function=lambda route: route.name,
@@ -36,6 +40,7 @@ def create_app(service: Service, access: Access) -> FastAPI:
     problems.install(app)
     for router in (
         sensors.router,
+        model_check.router,
         estimates.router,
         stream.router,
         lab_results.router,
@@ -47,4 +52,5 @@ def create_app(service: Service, access: Access) -> FastAPI:
         metrics.router,
     ):
         app.include_router(router)
+    dashboard.install(app, truth)
     return app

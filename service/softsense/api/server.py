@@ -17,6 +17,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 from softsense.api import guards
 from softsense.api.access import Access
 from softsense.api.app import create_app
+from softsense.api.truth import Truth
 from softsense.config.errors import InputError, quoted
 from softsense.runtime.service import Service
 
@@ -126,12 +127,16 @@ class _Server(uvicorn.Server):
 
 @asynccontextmanager
 async def serving(
-    service: Service, listener: socket.socket, access: Access | None = None, tls: Tls | None = None
+    service: Service,
+    listener: socket.socket,
+    access: Access | None = None,
+    tls: Tls | None = None,
+    truth: Truth | None = None,
 ) -> AsyncIterator[None]:
     """Answer requests during the block, and finish those under way after it."""
     _Protocol.most = _most_connections()
     config = uvicorn.Config(
-        create_app(service, access or Access()),
+        create_app(service, access or Access(), truth),
         http=_Protocol,
         ws="none",
         ssl_certfile=tls.certificate if tls else None,

@@ -6,12 +6,14 @@ import math
 import socket
 import textwrap
 import time
+from collections import deque
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from softsense.api.server import listen, serving, url_of
+from softsense.api.truth import Truth
 from softsense.cli.examples import Example, find_example
 from softsense.cli.logs import start_logging
 from softsense.cli.process import run_until_stopped
@@ -32,6 +34,7 @@ _HEADING_EVERY = 20  # lines
 _LINES_EACH_SECOND = 5  # at most
 _SHORTEST_SAMPLE = SECOND // 200
 _TRUTHS_KEPT = 1000
+_TRUTHS_DRAWN = 20_000  # steps, for the dashboard
 
 
 def run_demo(plant: str, port: int, plant_port: int, options: Options) -> None:
@@ -83,14 +86,21 @@ async def _run(
     stop: asyncio.Event,
 ) -> None:
     url, display = url_of(listener), _Display(example, config)
-    async with simulating(simulation, plant_port, url, on_step=display.note_truth) as plant:
+    truth: Truth = deque(maxlen=_TRUTHS_DRAWN)
+
+    def note_truth(step: Step, at: float) -> None:
+        display.note_truth(step, at)
+        truth.append((at, step.truth))
+
+    async with simulating(simulation, plant_port, url, on_step=note_truth) as plant:
         assert config.opcua is not None
         config = replace(
             config, opcua=replace(config.opcua, session=SessionConfig(endpoint=plant.endpoint))
         )
-        async with Service([config], database) as service, serving(service, listener):
+        async with Service([config], database) as service, serving(service, listener, truth=truth):
             print(
-                f"\n{textwrap.fill(example.story, 79)}\n\n"
+                f"\nOpen the dashboard at {url}/\n\n"
+                f"{textwrap.fill(example.story, 79)}\n\n"
                 f"  plant     {plant.endpoint}\n"
                 f"  estimate  {url}/v1/sensors/{config.name}/estimate\n"
                 f"  API       {url}/docs\n"
