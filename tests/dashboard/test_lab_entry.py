@@ -4,8 +4,8 @@ from playwright.sync_api import expect
 from kit.pages import fill_in, press, readout_at, show_seconds, value_of
 from kit.sensors import at
 
-# A result y at second 2 has the prior variance 3 and its own 1. So 0 ± 1.96 * 2 is expected, and the
-# estimate becomes 3/4 y, with the variance 3/4 then and 6.75 at second 8.
+# A result y at second 2 has the prior variance 3 and its own 1. So 0 ± 1.96 * 2 is expected, and
+# the estimate becomes 3/4 y, with the variance 3/4 then and 6.75 at second 8.
 
 
 def test_late_result_revises_the_trend_and_counts_once(start_walk, page):

@@ -13,13 +13,18 @@ const AXIS = {
   ticks: { show: false },
 };
 
-/** The date stands under the first tick, and wherever it changes. */
-function timeLabels(_plot, ticks, _axis, _space, step) {
+const isTall = (plot) => plot.height > 220;
+
+/** On a tall plot the date stands under the first tick, and wherever it changes. */
+function timeLabels(plot, ticks, _axis, _space, step) {
   return ticks.map((time, at) => {
+    const { max, min } = plot.scales.x;
+    if (((max - time) / (max - min)) * plot.width < 30) return null; // it would be cut off
     if (step >= DAY) return dateOf(time);
     const fraction = step < SECOND ? ((time % SECOND) / SECOND).toFixed(2).slice(1) : "";
     const clock = step >= MINUTE ? clockOf(time).slice(0, 5) : clockOf(time) + fraction;
-    return at === 0 || dateOf(time) !== dateOf(ticks[at - 1]) ? `${clock}\n${dateOf(time)}` : clock;
+    const isNewDay = at === 0 || dateOf(time) !== dateOf(ticks[at - 1]);
+    return isNewDay && isTall(plot) ? `${clock}\n${dateOf(time)}` : clock;
   });
 }
 
@@ -46,8 +51,15 @@ export class Chart {
       series: [{}, { paths: () => null, points: { show: false } }],
       scales: { x: { auto: false }, y: { auto: false } },
       axes: [
-        { ...AXIS, space: 90, size: 36, gap: 4, lineGap: 1.2, values: timeLabels },
-        { ...AXIS, space: 26, size: 66, values: valueLabels },
+        {
+          ...AXIS,
+          space: 90,
+          size: (plot) => (isTall(plot) ? 36 : 21),
+          gap: 4,
+          lineGap: 1.2,
+          values: timeLabels,
+        },
+        { ...AXIS, space: 24, size: 66, values: valueLabels },
       ],
       cursor: {
         x: false,

@@ -18,6 +18,9 @@ export function figure(value, digits = 5) {
   return isPlain ? String(rounded) : rounded.toExponential();
 }
 
+/** As a person typed it; but a machine's long tail of digits is cut. */
+export const reported = (value) => figure(value, Number(value.toPrecision(9)) === value ? 9 : 5);
+
 /** Down to the second digit of `doubt`, since further ones mean nothing. */
 export function rounded(value, doubt) {
   if (value == null || !doubt) return figure(value);

@@ -1,6 +1,6 @@
 // What became of a lab result, in words.
 
-import { briefly, counted, figure, rounded, withBand, words } from "./format.js";
+import { briefly, counted, reported, rounded, withBand, words } from "./format.js";
 import { now } from "./viewer.js";
 
 export const STATUS_WORDS = {
@@ -24,7 +24,7 @@ export const NO_EFFECT = {
 export const unitOf = (sensor, measurement) => sensor.signals.get(measurement)?.unit;
 
 export const amountOf = (sensor, { measurement, value }) =>
-  words(figure(value, 12), unitOf(sensor, measurement));
+  words(reported(value), unitOf(sensor, measurement));
 
 export const described = (sensor, result) =>
   `${amountOf(sensor, result)}, sampled ${briefly(Date.parse(result.sampled_at), now())}`;

@@ -12,6 +12,7 @@ export function paced(work, life, { rest = SECOND, every = Infinity, thrift = 4 
   let isRunning = false;
   let ended = 0;
   let pause = rest;
+  let took = 0;
   let timer;
 
   function plan() {
@@ -27,7 +28,10 @@ export function paced(work, life, { rest = SECOND, every = Infinity, thrift = 4 
     [wish, isRunning] = ["none", true];
     try {
       await work();
-      pause = Math.max(rest, thrift * (performance.now() - began));
+      // One slow run proves little: the service may have been compiling.
+      const tookBefore = took;
+      took = performance.now() - began;
+      pause = Math.max(rest, thrift * Math.min(took, tookBefore));
     } catch (error) {
       if (!(error instanceof Refusal)) reportError(error);
       if (wish === "none") wish = "soon";

@@ -67,16 +67,23 @@ export function sceneOf(name, records, stretches) {
   };
   if (!scene.isEstimated) return scene;
   const truth = twins.map((twin) => records.truth.signals[twin.name]).find(Array.isArray) ?? [];
+  const published = estimates(records.published);
   return Object.assign(scene, {
-    published: estimates(records.published),
+    published,
     hindsight: outside(stretches, estimates(records.hindsight)),
-    forecast: records.forecastSteps ? estimates(records.forecast) : [],
+    forecast: records.forecastSteps ? onFrom(published.at(-1), estimates(records.forecast)) : [],
     truth: truth.map((value, at) => ({
       time: records.truth.time[at] * SECOND,
       value,
       joined: true,
     })),
   });
+}
+
+/** A forecast is fetched less often than the trend moves on. */
+function onFrom(last, forecast) {
+  const ahead = forecast.filter((point) => point.time > last?.time);
+  return ahead.length ? [last, { ...ahead[0], joined: true }, ...ahead.slice(1)] : [];
 }
 
 /** The smoother fills gaps from the model alone, which must not pass for data. */

@@ -13,7 +13,7 @@ import {
   withBand,
   words,
 } from "./format.js";
-import { STATUS_WORDS } from "./lab-words.js";
+import { STATUS_WORDS, amountOf } from "./lab-words.js";
 import { isEstimated, isRead, nearest, sceneOf } from "./scene.js";
 import { now } from "./viewer.js";
 
@@ -64,8 +64,8 @@ export function trendOf(name, records, handlers) {
             el("span.live", words(readingOf(signal), unit)),
           ),
         ),
-      last && el("div.last", `Last lab ${words(figure(last.value, 8), unit)}`),
-      last && el("div", `sampled ${briefly(last.time, now())}`),
+      last && el("div.last", `Last lab, ${briefly(last.time, now())}`),
+      last && el("b", amountOf(sensor, last)),
     );
   }
 
@@ -92,10 +92,10 @@ export function trendOf(name, records, handlers) {
         near(scene.hindsight),
         banded,
       ),
-      row("Forecast", near(scene.forecast), banded),
+      row("Forecast", !published && near(scene.forecast), banded),
       scene.readings.map((read) => row(read.name, near(read.points), plain)),
       row("Truth", near(scene.truth), plain),
-      row("Lab", result, plain),
+      row("Lab", result, () => amountOf(sensor, result)),
       result && el("div.note", `${STATUS_WORDS[result.status]}, ${lateness}`),
     );
   }
