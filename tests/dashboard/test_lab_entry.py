@@ -11,15 +11,15 @@ from kit.sensors import at
 def test_late_result_revises_the_trend_and_counts_once(start_walk, page):
     api = start_walk()
     page.goto(api.url)
-    show_seconds(page, 0, 4)
-    expect(readout_at(page, 0.5)).to_contain_text("Smoothed 0.0 ± 3.4 kg")
+    show_seconds(page, 0, 5)
+    expect(readout_at(page, 2 / 5)).to_contain_text("Smoothed 0.0 ± 3.4 kg")
     fill_in(page, "4,4")
     expect(page.locator(".hint")).to_contain_text("Expected -3.9 to 3.9 kg")
     page.get_by_role("button", name="Enter result").dblclick()
 
     expect(page.locator(".outcome")).to_contain_text("moved from 0.0 ± 5.9 to 3.3 ± 5.1 kg")
     expect(value_of(page)).to_have_text("3.3")
-    readout = readout_at(page, 0.5)
+    readout = readout_at(page, 2 / 5)
     for line in ("Smoothed 3.3 ± 1.7 kg", "Published 0.0 ± 3.4 kg", "Lab 4.4 kg"):
         expect(readout).to_contain_text(line)
     (result,) = api.read("lab-results")

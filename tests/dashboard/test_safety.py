@@ -49,8 +49,8 @@ def test_markup_in_a_description_unit_or_id_stays_text(start_walk, page):
     page.goto(f"{api.url}/#/")
     expect(page.locator("tbody").get_by_text(MARKUP)).to_have_count(2)
     page.get_by_role("link", name="walk").click()
-    show_seconds(page, 0, 4)
-    expect(readout_at(page, 0.5)).to_contain_text(f"Lab 4 {MARKUP}")
+    show_seconds(page, 0, 5)
+    expect(readout_at(page, 2 / 5)).to_contain_text(f"Lab 4 {MARKUP}")
     press(page, "Withdraw")
     for place in (".summary", ".face", ".results .note", "dialog", ".signals"):
         expect(page.locator(place)).to_contain_text(MARKUP)

@@ -29,7 +29,7 @@ def test_demo_updates_and_draws_the_truth(services, page):
     expect(page.locator(".results")).to_contain_text("kmol/m3")
     expect(page.locator(".health tbody")).to_contain_text("thermocouple")
     page.get_by_text("Model check").click()
-    expect(page.locator(".check")).to_contain_text("Only the lab sees a part of")
+    expect(page.locator(".check")).to_contain_text("reveal every state")
 
 
 def test_gaps_and_poor_quality_show_and_the_period_downloads(services, page):

@@ -6,19 +6,11 @@ import { paced } from "./pace.js";
 import { badge, caution } from "./quality.js";
 import { now } from "./viewer.js";
 
-const TITLES = [
-  "Measurement",
-  "Used",
-  "Typical error",
-  "Size of errors",
-  "Pattern",
-  "Drift",
-  "Last used",
-];
+const TITLES = ["Measurement", "Used", "Size of errors", "Pattern", "Drift", "Last used"];
 const KEY =
   "An error is a measurement less what was expected of it. Size is 1 when errors are as large as " +
   "the model claims. A pattern is errors that follow one another, and drift is errors that stay on " +
-  "one side. The upright line on each bar is its alarm limit.";
+  "one side, below 0 if measurements are low. The upright line on each bar is its alarm limit.";
 
 export function healthOf(sensor) {
   const content = el("div.live.quietly");
@@ -64,7 +56,7 @@ function scoreOf({ name, unit }, { rmse, rmse_hold_last: held }) {
   );
 }
 
-function rowOf({ name, unit }, m) {
+function rowOf({ name }, m) {
   const notes = [m.set_aside > 0 && `${m.set_aside} set aside`, !m.armed && "too few for alarms"];
   return el(
     "tr",
@@ -74,7 +66,6 @@ function rowOf({ name, unit }, m) {
       m.count.toLocaleString("en"),
       notes.map((note) => note && el("div.note", note)),
     ),
-    el("td", m.rmse == null ? NONE : words(figure(m.rmse, 2), unit)),
     ["nis", "whiteness", "cusum"].map((key) => el("td", gauge(m[key], m[`${key}_limit`], m.armed))),
     el("td", m.last_used_at ? briefly(Date.parse(m.last_used_at), now()) : NONE),
   );
@@ -84,7 +75,10 @@ function gauge(value, limit, isArmed) {
   if (value == null) return NONE;
   if (limit == null) return [value.toFixed(1), el("span.note", " no alarm")];
   const bar = el("span");
-  bar.style.width = `${Math.min((75 * value) / limit, 100).toFixed(0)}%`;
-  const text = `${value < 1000 ? value.toFixed(1) : figure(value, 2)} of ${figure(limit, 2)}`;
-  return [isArmed && value > limit ? badge("uncertain", text) : text, el("div.gauge", bar)];
+  bar.style.width = `${Math.min((75 * Math.abs(value)) / limit, 100).toFixed(0)}%`;
+  const text = `${Math.abs(value) < 1000 ? value.toFixed(1) : figure(value, 2)}, limit ${figure(limit, 2)}`;
+  return [
+    isArmed && Math.abs(value) > limit ? badge("uncertain", text) : text,
+    el("div.gauge", bar),
+  ];
 }

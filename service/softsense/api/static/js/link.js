@@ -9,6 +9,7 @@ export const SILENCE = 5 * SECOND; // the service speaks at least every 2 s
 const WORDS = { waiting: "Connecting", live: "● Connected", lost: "✕ No connection" };
 const banner = document.querySelector("#lost");
 let heardAt = null;
+let isSigningIn = false;
 let watch;
 
 function enter(state) {
@@ -29,6 +30,7 @@ export function heard() {
 }
 
 export function lost(refusal) {
+  if (isSigningIn) return waiting();
   const since = heardAt ? ` since ${briefly(heardAt, now())}` : "";
   const title = refusal?.status ? "No live values" : "No connection to the service";
   const why = refusal?.status ? refusal.message : "Nothing on this page is current.";
@@ -36,5 +38,11 @@ export function lost(refusal) {
   enter("lost");
 }
 
+for (const event of ["signing-in", "signed-in"]) {
+  addEventListener(event, () => {
+    isSigningIn = event === "signing-in";
+    waiting();
+  });
+}
 // A hidden page asks for nothing, so it has nothing current when it is shown again.
 document.addEventListener("visibilitychange", waiting);

@@ -47,7 +47,8 @@ export function paint(pen, frame, scene) {
     );
   }
   const size = clamp(frame.width / scene.results.length / 3, 2.5, 6.5);
-  for (const result of scene.results) mark(pen, frame, result, size, scene.window);
+  for (const result of scene.results)
+    mark(pen, frame, result, counts(result) ? size : Math.max(size, 5), scene.window);
 }
 
 function stroke(pen, colour, width, dash, corners) {
@@ -159,7 +160,7 @@ function mark(pen, { x, y, height }, result, size, window) {
   pen.fillStyle = result.status === "applied" ? INK : PAPER;
   stroke(pen, result.status === "applied" ? PAPER : colour, 2.5, [], [...corners, ...corners]);
   pen.fill();
-  if (!counts(result)) {
+  if (!counts(result) && !isOffScale) {
     stroke(
       pen,
       colour,

@@ -1,6 +1,6 @@
 // One sensor's page: it gathers what the panels need, and tells them of each new estimate.
 
-import { get, routeOf } from "./api.js";
+import { Refusal, get, routeOf } from "./api.js";
 import { el } from "./dom.js";
 import { SECOND } from "./format.js";
 import { headingOf } from "./heading.js";
@@ -68,6 +68,12 @@ export function showSensor(main, name, life, restart) {
       if (!sensor && !life.aborted) link.lost(refusal);
       throw refusal;
     });
+    if (!sensor && !about.status.loaded) {
+      const why = about.status.reasons.find((reason) => reason.code === "computation_failed");
+      return link.lost(
+        new Refusal(503, why?.message ?? `${name} is catching up with its history.`),
+      );
+    }
     if (!sensor) return build(about);
     if (designOf(about) !== designOf(sensor.about)) return restart();
     sensor.about = about;

@@ -10,6 +10,7 @@ hooks.signIn = (wasRefused) => (asking ??= prompt(wasRefused).finally(() => (ask
 
 async function prompt(wasRefused) {
   setToken(null);
+  dispatchEvent(new Event("signing-in"));
   const field = el("input", {
     type: "password",
     required: true,

@@ -22,11 +22,14 @@ export function signalsOf(sensor) {
   async function fetchReadings() {
     if (!sensor.estimate) return;
     const { time } = sensor.estimate;
-    const { readings } = await sensor.get("history", { from: time, to: time, readings: true });
-    sensor.readings = Object.fromEntries(
-      Object.entries(readings).map(([name, [read]]) => [name, read]),
-    );
-    sensor.tell("readings");
+    let latest = []; // so that a failure leaves no old reading standing
+    try {
+      const { readings } = await sensor.get("history", { from: time, to: time, readings: true });
+      latest = Object.entries(readings).map(([name, [read]]) => [name, read]);
+    } finally {
+      sensor.readings = Object.fromEntries(latest);
+      sensor.tell("readings");
+    }
   }
 
   if (signals.some(isRead)) {

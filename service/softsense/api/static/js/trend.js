@@ -61,7 +61,10 @@ export function trendOf(name, records, handlers) {
             "div",
             signal.name === name ? "Reading" : breakable(signal.name),
             " ",
-            el("span.live", words(readingOf(signal), unit)),
+            el(
+              "span.live",
+              sensor.readings[signal.name] == null ? "missing" : words(readingOf(signal), unit),
+            ),
           ),
         ),
       last && el("div.last", `Last lab, ${briefly(last.time, now())}`),
@@ -79,13 +82,14 @@ export function trendOf(name, records, handlers) {
     const banded = (point) => withBand(point, unit);
     const plain = (point) => words(figure(point.value), unit);
     const [published, result] = [near(scene.published), nearest(scene.results, time, span / 80)];
+    const sample = published ?? near(records.published);
     const lateness = result && `arrived ${duration(result.arrived - result.time)} later`;
     cursor.style.left = `${100 * share}%`;
     cursor.classList.toggle("leftwards", share > 0.5);
     readout.ariaLive = document.activeElement === plot ? "polite" : "off";
     fill(
       readout,
-      el("div.note", momentOf(published?.time ?? time), published && `, ${published.quality}`),
+      el("div.note.moment", momentOf(sample?.time ?? time), sample && `, ${sample.quality}`),
       row("Published", published, banded),
       row(
         records.hindsightView === "smoothed" ? "Smoothed" : "Revised",
