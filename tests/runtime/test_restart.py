@@ -173,3 +173,16 @@ def test_checkpoint_keeps_the_count_when_the_first_samples_were_never_stored(ser
     sql(services, f"delete from samples where time < {1709251200 + 205}000000")
     after = services.start(sensor).read("state")
     assert (after["sample"], after["x"]) == (before["sample"], before["x"])
+
+
+def test_gate_and_alarms_go_on_from_a_stored_checkpoint(services):
+    online = {"name": "y", "std": 1, "gate": 4, "frozen_after": "1500s"}
+    sensor = walk(estimator={"window": 5, "stale_after": "1h"})
+    sensor["measurements"][0] = online
+    api = services.start(sensor)
+    api.push({k: {"y": 90 if k == 10 else 0} for k in range(2000)})
+    api.push({2000: {"y": 0}})
+    before = api.read("health")
+    after = services.start(sensor).read("health")
+    assert (after["alarms"], after["measurements"]) == (before["alarms"], before["measurements"])
+    assert (after["alarms"][0]["code"], after["measurements"]["y"]["set_aside"]) == ("frozen", 1)

@@ -5,38 +5,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from kit.engine import S, belief, fed, result, scalar_filter
 from kit.sensors import driven, load, walk
 from softsense.sensor.engine import SoftSensor
-from softsense.sensor.lab import LabResult
 from softsense.sensor.quality import Quality, quality_of
 
 NAN = np.nan
-S = 1_000_000
-
-
-def fed(sensor, readings):
-    """`readings` maps samples to rows."""
-    rows = np.array(list(readings.values()), dtype=float).reshape(len(readings), -1)
-    return sensor.with_samples(np.array(list(readings)) * S, rows)[0]
-
-
-def result(sample, value, id=None, std=None):
-    return LabResult(id or f"{sample}:{value}", "lab", value, round(sample * S), std)
-
-
-def belief(sensor):
-    filtered = sensor.estimate().filtered
-    return filtered.x.item(), filtered.P.item()
-
-
-def scalar_filter(readings, count):
-    """The walk's filter, by hand. `readings` maps samples to lists."""
-    x, P = 0.0, 0.0
-    for k in range(count):
-        P += 1
-        for y in readings.get(k, ()):
-            x, P = x + P / (P + 1) * (y - x), P / (P + 1)
-    return x, P
 
 
 @pytest.fixture
