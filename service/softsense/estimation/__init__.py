@@ -24,6 +24,7 @@ from softsense.estimation.filtering import (
     FilterResult,
     SmootherResult,
     kalman_filter,
+    log_likelihood,
     observe,
     smooth,
 )
@@ -88,6 +89,7 @@ __all__ = [
     "from_polynomial",
     "identify",
     "kalman_filter",
+    "log_likelihood",
     "lqg_eigenvalues",
     "movable_modes",
     "observability",

@@ -14,7 +14,7 @@ from softsense.estimation.arrays import Integers, Matrix, Vector
 from softsense.estimation.contract import Block, Checkpoint
 from softsense.estimation.dynamics import Recorded
 from softsense.estimation.explicit import DONE, Scratch, integrate, scratch_for
-from softsense.estimation.kalman import take_reading
+from softsense.estimation.joseph import take_reading
 from softsense.estimation.loop import multiply
 from softsense.estimation.model import Belief
 from softsense.estimation.nonlinear import Corrected, Image, NonlinearEstimator, Setting

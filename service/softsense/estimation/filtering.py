@@ -119,6 +119,21 @@ def kalman_filter(
     return _filter(lambda each: estimator(each, prior), model, prior, y, u, form, covariances)
 
 
+def log_likelihood(
+    model: Models,
+    prior: Belief,
+    y: ArrayLike,
+    u: ArrayLike | None = None,
+    *,
+    numerics: Numerics = "standard",
+) -> float:
+    """The readings' log-likelihood alone, as for a search. The arguments are `kalman_filter`'s."""
+    kind = _kind(model, "time_varying", numerics)
+    _, u, y = _checked(model, prior, y, u)
+    runs = _forward(lambda each: kind(each, prior), model, u, y, traced=False, report_all=False)
+    return sum(done.log_likelihood for _, done, _ in runs)
+
+
 def observe(
     model: Models,
     prior: Belief,
@@ -161,7 +176,7 @@ def smooth(
     models, u, y = _checked(model, prior, y, u)
     if gain == "stationary":  # from here, the time-varying gains are the stationary ones
         prior = Belief._computed(prior.x, stationary_gain(models[0]).P_predicted)
-    runs = _forward(lambda each: kind(each, prior, carry_w=True), models, u, y, traced=True)
+    runs = _forward(lambda each: kind(each, prior, carry_w=True), model, u, y, traced=True)
     n, q = models[0].G.shape
     later, means, spreads = Adjoint.none(n), [], []
     for estimator, _, trace in reversed(runs):
@@ -204,24 +219,25 @@ def _checked(
 
 def _forward(
     make: Callable[[LinearModel], LinearEstimator],
-    models: Sequence[LinearModel],
+    model: Models,
     u: Matrix,
     y: Matrix,
     *,
     traced: bool,
+    report_all: bool = True,
     ahead: bool = False,
 ) -> list[tuple[LinearEstimator, Pass, Trace | None]]:
     """One compiled run for each stretch of samples that share a model."""
     runs: list[tuple[LinearEstimator, Pass, Trace | None]] = []
-    start = 0
-    for each, stretch in groupby(models):
-        stop, estimator, trace = start + len(list(stretch)), make(each), None
+    start, stretches = 0, [(model, len(y))] if isinstance(model, LinearModel) else _lengths(model)
+    for each, length in stretches:
+        stop, estimator, trace = start + length, make(each), None
         checkpoint = runs[-1][1].checkpoint if runs else estimator.start()
         block = Block(u[start:stop], y[start:stop])
         if traced:
             done, trace = estimator.trace(checkpoint, block, ahead=ahead)
         else:
-            done = estimator.advance(checkpoint, block, report_all=True, ahead=ahead)
+            done = estimator.advance(checkpoint, block, report_all=report_all, ahead=ahead)
         if done.failed.any():
             raise EstimationError(
                 "The filter overflowed or lost its precision at sample "
@@ -231,6 +247,14 @@ def _forward(
         runs.append((estimator, done, trace))
         start = stop
     return runs
+
+
+def _lengths(models: Sequence[LinearModel]) -> list[tuple[LinearModel, int]]:
+    return [(each, len(list(stretch))) for each, stretch in groupby(models)]
+
+
+def _stacked(parts: list[Matrix]) -> Matrix:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _filter(
@@ -245,15 +269,15 @@ def _filter(
     _check_word("form", form, Form)
     models, u, y = _checked(model, prior, y, u)
     ahead, (p, n) = form == "predictive", models[0].C.shape
-    runs = _forward(make, models, u, y, traced=covariances, ahead=ahead)
+    runs = _forward(make, model, u, y, traced=covariances, ahead=ahead)
     passes = [done for _, done, _ in runs]
     P = [trace.P_next if ahead else trace.Z[:, :n, :n] for _, _, trace in runs if trace]
-    x, y, z = np.split(np.vstack([done.values for done in passes]), [n, n + p], axis=1)
-    x_std, y_std, z_std = np.split(np.vstack([done.stds for done in passes]), [n, n + p], axis=1)
+    x, y, z = np.split(_stacked([done.values for done in passes]), [n, n + p], axis=1)
+    x_std, y_std, z_std = np.split(_stacked([done.stds for done in passes]), [n, n + p], axis=1)
     return FilterResult(
         x=x, x_std=x_std, y=y, y_std=y_std, z=z, z_std=z_std,
-        P=np.concatenate(P) if covariances else None,
-        normalized_innovations=np.vstack([done.innovations for done in passes]),
+        P=_stacked(P) if covariances else None,
+        normalized_innovations=_stacked([done.innovations for done in passes]),
         filtered=passes[-1].filtered, predicted=passes[-1].checkpoint.belief, w=passes[-1].w,
         log_likelihood=sum(done.log_likelihood for done in passes),
     )  # fmt: skip

@@ -262,6 +262,7 @@ def close_sample(
     if not math.isfinite(size) or math.isnan(log_likelihood):
         extend(model.x0, model.P0, model.carried[:0], x, P)
     if out.failed[k]:
+        withhold(out, k)
         return 0.0
     if len(out.trace_z):
         extend(z, Z, model.carried[:0], out.trace_z[k], out.trace_Z[k])
@@ -271,6 +272,18 @@ def close_sample(
         set_terms(model.rows, data.term_rows, data.next_terms, k)
         _report(model, mean, spread, is_root, data.u, k, out.values, out.stds, k - out.first)
     return log_likelihood
+
+
+@njit(cache=True)
+def withhold(out: Output, k: int) -> None:
+    """The numbers of a failed sample."""
+    if k >= out.first:
+        out.values[k - out.first].fill(math.nan)
+        out.stds[k - out.first].fill(math.nan)
+    if len(out.trace_z):
+        out.trace_z[k].fill(math.nan)
+        out.trace_Z[k].fill(math.nan)
+        out.trace_P_next[k].fill(math.nan)
 
 
 @njit(cache=True, fastmath={"reassoc"})  # so that its sums use vector instructions

@@ -153,12 +153,13 @@ def models_for(
     model: Models, count: int, belief: Belief, u: ArrayLike | None
 ) -> tuple[Sequence[LinearModel], Matrix]:
     """A model and a row of inputs for each of `count` samples, all checked to fit `belief`."""
+    is_one = isinstance(model, LinearModel)
     models = [model] * count if isinstance(model, LinearModel) else list(model)
-    if len(models) != count or not all(isinstance(each, LinearModel) for each in models):
+    if not (is_one or (len(models) == count and all(isinstance(m, LinearModel) for m in models))):
         raise ModelError(
             "model", f"must be a LinearModel, or a list of {count}: one for each sample."
         )
-    if len({(m.B.shape, m.S.shape, m.H.shape) for m in dict.fromkeys(models)}) > 1:
+    if not is_one and len({(m.B.shape, m.S.shape, m.H.shape) for m in dict.fromkeys(models)}) > 1:
         raise ModelError("model", "changes its sizes. Mark a reading that is absent with NaN.")
     n, m = models[0].B.shape
     checked("prior.x", belief.x, (n,))

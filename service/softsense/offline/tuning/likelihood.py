@@ -93,7 +93,7 @@ class Evaluator:
             rows = slice(start, start + _AT_ONCE)
             variance = config.model.R.diagonal()[block.lab.measurement] + extra
             lab, repeats = _merged(replace(block.lab, variance=variance))
-            done = estimator.advance(checkpoint, replace(block, lab=lab), report_all=True)
+            done = estimator.advance(checkpoint, replace(block, lab=lab), report_all=False)
             is_sound = ~done.failed[:, None] & ~np.isnan(done.innovations)
             z = np.where(is_sound, done.innovations, 0)
             std = np.where(is_sound, done.innovation_stds, 1)
