@@ -16,7 +16,7 @@ from kit.sensors import at, write
 from softsense.api.server import listen, serving, url_of
 from softsense.config.loader import load_sensors
 from softsense.runtime.service import Service, compile_estimators
-from softsense.store.database import Database
+from softsense.store.opening import open_database
 
 NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # spares each client loading certificates
 
@@ -133,7 +133,7 @@ class Services(ExitStack):
         files = [write(self.folder, sensor) for sensor in sensors]
         configs = load_sensors(files)
         compile_estimators(configs)
-        database = self._running.enter_context(closing(Database(str(self.store))))
+        database = self._running.enter_context(closing(open_database(str(self.store))))
         listener = self._running.enter_context(listen("127.0.0.1", 0, no_auth=False))
 
         @asynccontextmanager

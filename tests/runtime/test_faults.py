@@ -15,7 +15,8 @@ from kit.recordings import invoke
 from kit.sensors import walk, write
 from kit.services import eventually
 from softsense.runtime import clock
-from softsense.store.database import Database, StoreError
+from softsense.store.database import StoreError
+from softsense.store.opening import open_database
 from softsense.store.schema import samples
 
 
@@ -154,7 +155,7 @@ def test_damaged_store_is_named_and_left_as_it_is(filled, tmp_path, damage):
 
 
 def test_damage_that_shows_while_running_stops_all_writing(filled):
-    with closing(Database(str(filled))) as database:
+    with closing(open_database(str(filled))) as database:
         with filled.open("r+b") as file:
             file.write(scramble(filled.read_bytes()))
         with (

@@ -7,7 +7,8 @@ import pytest
 
 from kit.sensors import at, driven, walk, write
 from softsense.config.errors import InputError
-from softsense.store.database import Database, StoreError
+from softsense.store.database import StoreError
+from softsense.store.opening import open_database
 from softsense.store.schema import sensors
 from softsense.store.writer import Write, Writer
 
@@ -40,7 +41,7 @@ def test_file_that_is_not_our_journal_is_named_and_left_alone(tmp_path, script, 
     before = path.read_bytes()
     for _ in range(2):  # the first try let go of the lock
         with pytest.raises(InputError, match=message):
-            Database(str(path))
+            open_database(str(path))
     assert path.read_bytes() == before
 
 
@@ -50,11 +51,14 @@ def test_file_that_is_not_our_journal_is_named_and_left_alone(tmp_path, script, 
 )
 def test_unfit_location_is_named(tmp_path, location, message):
     with pytest.raises(InputError, match=message):
-        Database(location.format(tmp_path))
+        open_database(location.format(tmp_path))
 
 
 def test_each_commit_is_synced_to_disk(tmp_path):
-    with closing(Database(f"sqlite:///{tmp_path}/a?b.db")) as database, database.transaction() as c:
+    with (
+        closing(open_database(f"sqlite:///{tmp_path}/a?b.db")) as database,
+        database.transaction() as c,
+    ):
         assert c.exec_driver_sql("pragma journal_mode").scalar() == "wal"
         assert c.exec_driver_sql("pragma synchronous").scalar() == 2
     assert (tmp_path / "a?b.db").exists()
@@ -64,7 +68,10 @@ def test_one_bad_job_is_undone_whole_and_spares_those_beside_it(tmp_path):
     def add(*names):
         return [Write(sensors.insert(), [{"name": name, "sequence_limit": 0}]) for name in names]
 
-    with closing(Database(str(tmp_path / "a.db"))) as database, closing(Writer(database)) as writer:
+    with (
+        closing(open_database(str(tmp_path / "a.db"))) as database,
+        closing(Writer(database)) as writer,
+    ):
         with database.transaction():  # holds the writer up, so that the jobs share a transaction
             jobs = [writer.submit(add(*names)) for names in ("a", "b", "cb", "d")]
         wait(jobs)

@@ -1,5 +1,7 @@
 """The HTTP application."""
 
+from typing import TYPE_CHECKING
+
 from fastapi import FastAPI
 
 from softsense import __version__
@@ -23,8 +25,13 @@ from softsense.api.guards import BodyGuard, WaitingRoom
 from softsense.api.truth import Truth
 from softsense.runtime.service import Service
 
+if TYPE_CHECKING:
+    from softsense.api.forwarding import Peers
 
-def create_app(service: Service, access: Access, truth: Truth | None = None) -> FastAPI:
+
+def create_app(
+    service: Service, access: Access, truth: Truth | None = None, peers: "Peers | None" = None
+) -> FastAPI:
     app = FastAPI(
         title="softsense",
         summary="Soft sensors: estimates with their uncertainty, corrected by late lab results.",
@@ -35,6 +42,9 @@ def create_app(service: Service, access: Access, truth: Truth | None = None) -> 
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service, app.state.access, app.state.waiting = service, access, WaitingRoom()
+    app.state.peers = peers
+    if peers is not None:
+        app.add_middleware(peers.forwarder, service=service)
     app.add_middleware(BodyGuard)
     app.add_middleware(AccessGuard, access=access)
     problems.install(app)

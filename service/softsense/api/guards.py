@@ -80,7 +80,7 @@ class WaitingRoom:
             self._count -= 1
 
     async def wait(self, request: Request, news: Awaitable[T]) -> T | None:
-        tasks = asyncio.ensure_future(news), asyncio.ensure_future(_hang_up(request))
+        tasks = asyncio.ensure_future(news), asyncio.ensure_future(hang_up(request.receive))
         try:
             with self.place():
                 await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -90,6 +90,6 @@ class WaitingRoom:
                 task.cancel()
 
 
-async def _hang_up(request: Request) -> None:
-    while (await request.receive())["type"] != "http.disconnect":
+async def hang_up(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
         pass

@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 
 from softsense.config.errors import InputError, quoted
 from softsense.runtime.refusals import ConflictError, NotFoundError, UnavailableError
-from softsense.store.database import StoreError
+from softsense.store.database import StoreError, UnconfirmedError
 
 _MEDIA_TYPE = "application/problem+json"
 _STATUSES = {NotFoundError: 404, ConflictError: 409, InputError: 422, UnavailableError: 503}
@@ -51,6 +51,8 @@ def install(app: FastAPI) -> None:
 async def _explain(request: Request, error: Exception) -> Response:
     if type(error) in _STATUSES:
         return problem(_STATUSES[type(error)], str(error))
+    if isinstance(error, UnconfirmedError):
+        return problem(503, f"The journal did not confirm: {error}. Try again; it counts once.")
     if isinstance(error, StoreError):
         return problem(503, f"The journal failed: {error}. Nothing was changed; try again.")
     if isinstance(error, RequestValidationError):

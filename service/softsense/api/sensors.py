@@ -1,18 +1,19 @@
 """Routes that describe the sensors."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
 
 from softsense.api.replies import Number, QualityWord, ReasonReply, reply, word_of
 from softsense.api.requests import Plain, TheSensor, TheService
-from softsense.config.schema import Role
+from softsense.config.schema import Role, SensorConfig
 from softsense.config.times import SECOND, format_time
 from softsense.estimation.contract import Form
+from softsense.runtime.feed import Publication
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.service import Service
-from softsense.sensor.quality import Quality
+from softsense.sensor.quality import Quality, Reason
 
 router = APIRouter(tags=["sensors"])
 
@@ -42,6 +43,7 @@ class StatusReply(BaseModel):
     quality: QualityWord = Field(description="Bad before the first estimate.")
     reasons: list[ReasonReply]
     problems: list[ReasonReply] = Field(description="With tags, files and the journal.")
+    instance: str | None = Field(description="The address of its owner, on a shared journal.")
     sequence: int | None
     sample: int | None
     time: str | None
@@ -65,13 +67,19 @@ class SensorReply(SensorSummary):
 
 
 @router.get("/v1/sensors", response_model=list[SensorSummary])
-async def list_sensors(service: TheService, _: Plain) -> Response:
+async def list_sensors(service: TheService, request: Request, _: Plain) -> Response:
     """Every sensor, with its status."""
-    return reply([_summary(service, live) for live in service.sensors.values()])
+    peers, own = request.app.state.peers, request.scope.get("is_forwarded")
+    found: dict[str, Any] = await peers.sensors(request.scope) if peers and not own else {}
+    if service.may_write():  # or else another may have taken them over
+        found |= {name: _summary(request, live) for name, live in service.sensors.items()}
+    if not own:
+        found = {n: found.get(n) or _absent(service, c) for n, c in service.configs.items()} | found
+    return reply(list(found.values()))
 
 
 @router.get("/v1/sensors/{name}", response_model=SensorReply)
-async def get_sensor(service: TheService, live: TheSensor, _: Plain) -> Response:
+async def get_sensor(request: Request, live: TheSensor, _: Plain) -> Response:
     """One sensor's signals, units and status."""
     config = live.config
     signals = {
@@ -87,7 +95,7 @@ async def get_sensor(service: TheService, live: TheSensor, _: Plain) -> Response
     }
     return reply(
         SensorReply(
-            **dict(_summary(service, live)),
+            **dict(_summary(request, live)),
             form=config.form,
             window=config.window / SECOND,
             timezone=config.timezone.key if config.timezone else None,
@@ -97,8 +105,25 @@ async def get_sensor(service: TheService, live: TheSensor, _: Plain) -> Response
     )
 
 
-def _summary(service: Service, live: LiveSensor) -> SensorSummary:
-    config, latest = live.config, live.feed.latest
+def _absent(service: Service, config: SensorConfig) -> SensorSummary:
+    reason = Reason("stopped", None, "No instance that answers is running it.")
+    status = StatusReply(
+        loaded=False,
+        connected=False if config.opcua else None,
+        shadow=service.shadow,
+        quality="bad",
+        reasons=ReasonReply.all_of([reason]),
+        problems=[],
+        instance=None,
+        sequence=None,
+        sample=None,
+        time=None,
+    )
+    return _described(config, status, None)
+
+
+def _summary(request: Request, live: LiveSensor) -> SensorSummary:
+    service, peers, latest = request.app.state.service, request.app.state.peers, live.feed.latest
     status = StatusReply(
         loaded=live.is_loaded,
         connected=service.is_connected(live),
@@ -106,10 +131,17 @@ def _summary(service: Service, live: LiveSensor) -> SensorSummary:
         quality=word_of(latest.quality if latest else Quality.BAD),
         reasons=ReasonReply.all_of(live.feed.reasons),
         problems=ReasonReply.all_of(service.problems_of(live)),
+        instance=peers and peers.cluster.address,
         sequence=latest.sequence if latest else None,
         sample=latest.estimate.sample if latest else None,
         time=format_time(latest.estimate.time) if latest else None,
     )
+    return _described(live.config, status, latest)
+
+
+def _described(
+    config: SensorConfig, status: StatusReply, latest: Publication | None
+) -> SensorSummary:
     at, main = config.main, config.estimated[config.main]
     value, std = (latest.estimate.values[at], latest.estimate.stds[at]) if latest else (None, None)
     return SensorSummary(

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
@@ -21,9 +22,12 @@ from softsense.api.truth import Truth
 from softsense.config.errors import InputError, quoted
 from softsense.runtime.service import Service
 
+if TYPE_CHECKING:
+    from softsense.api.forwarding import Peers
+
 _DRAIN_SECONDS = 5
 _LIMIT_CONNECTIONS = 2000
-_SPARE_FILES = 300  # for the journal and the plants
+_SPARE_FILES = 1300  # for the journal, the plants and requests that are passed on
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,14 @@ def cannot_listen(address: str, error: OSError) -> InputError:
 def url_of(listener: socket.socket, tls: Tls | None = None) -> str:
     host, port = listener.getsockname()[:2]
     return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
+def address_for_peers(listener: socket.socket, tls: Tls | None) -> str:
+    """With this machine's name, if it listens on all its addresses."""
+    host, port = listener.getsockname()[:2]
+    if not ipaddress.ip_address(host).is_unspecified:
+        return url_of(listener, tls)
+    return f"{'https' if tls else 'http'}://{socket.gethostname()}:{port}"
 
 
 def is_loopback(listener: socket.socket) -> bool:
@@ -132,11 +144,12 @@ async def serving(
     access: Access | None = None,
     tls: Tls | None = None,
     truth: Truth | None = None,
+    peers: "Peers | None" = None,
 ) -> AsyncIterator[None]:
     """Answer requests during the block, and finish those under way after it."""
     _Protocol.most = _most_connections()
     config = uvicorn.Config(
-        create_app(service, access or Access(), truth),
+        create_app(service, access or Access(), truth, peers),
         http=_Protocol,
         ws="none",
         ssl_certfile=tls.certificate if tls else None,

@@ -26,7 +26,7 @@ from softsense.config.session import SessionConfig
 from softsense.config.times import SECOND
 from softsense.runtime.feed import Publication
 from softsense.runtime.service import Service, compile_estimators
-from softsense.store.database import Database
+from softsense.store.opening import open_database
 from softsense_simulators.plant import Step
 
 _CHART_WIDTH = 33
@@ -46,7 +46,7 @@ def run_demo(plant: str, port: int, plant_port: int, options: Options) -> None:
     with (
         listen("127.0.0.1", port, no_auth=False) as listener,
         TemporaryDirectory(prefix="softsense-") as folder,
-        closing(Database(str(Path(folder, "demo.db")))) as database,
+        closing(open_database(str(Path(folder, "demo.db")))) as database,
     ):
         print("Starting. The first time, the filter takes some seconds to compile.")
         compile_estimators([config])

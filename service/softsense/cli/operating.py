@@ -1,6 +1,7 @@
 """The arguments of the commands that set the service up and keep it running."""
 
 import os
+import re
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -10,7 +11,14 @@ import typer
 from softsense.cli.options import AsJson, Configs, Port, duration, user_faults
 from softsense.config.errors import InputError
 
-_Store = Annotated[str, typer.Option(metavar="FILE_OR_URL", help="The journal.")]
+_Store = Annotated[
+    str,
+    typer.Option(
+        metavar="FILE_OR_URL",
+        envvar="SOFTSENSE_STORE",
+        help="The journal: a file, or postgresql://...",
+    ),
+]
 
 
 def run(
@@ -38,13 +46,27 @@ def run(
     ] = None,
     tls_key: Annotated[Path | None, typer.Option(metavar="PEM", help="Its private key.")] = None,
     log_format: Annotated[Literal["text", "json"], typer.Option(help="Of the log.")] = "text",
+    advertise: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="On PostgreSQL: where other instances reach this one."),
+    ] = None,
+    standby: Annotated[
+        bool, typer.Option("--standby", help="On PostgreSQL: run only what no other instance can.")
+    ] = False,
 ) -> None:
     """Run sensors as a service, until Ctrl-C. SIGHUP reloads their files."""
     from softsense.api.server import Tls
     from softsense.cli.run import Settings, run_service
+    from softsense.store.opening import is_postgres
 
     if tls_key and not tls_certificate:
         raise typer.BadParameter("--tls-key goes with --tls-certificate.")
+    if (advertise or standby) and not is_postgres(store):
+        raise typer.BadParameter("--advertise and --standby go with --store postgresql://...")
+    if advertise and not re.fullmatch(
+        r"https?://([\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?/?", advertise, re.A
+    ):
+        raise typer.BadParameter("--advertise must be like http://HOST:PORT.")
     settings = Settings(
         host=host,
         port=port,
@@ -55,6 +77,8 @@ def run(
         shadow=shadow,
         retention=retention,
         log_format=log_format,
+        advertise=advertise,
+        standby=standby,
     )
     with user_faults():
         run_service(configs, settings)
@@ -121,9 +145,12 @@ def backup(
     store: _Store = "softsense.db",
 ) -> None:
     """Copy the journal, even while the service runs, and check the copy."""
-    from softsense.store.database import path_of
     from softsense.store.files import back_up
+    from softsense.store.opening import is_postgres
+    from softsense.store.sqlite import path_of
 
     with user_faults():
+        if is_postgres(store):
+            raise InputError("--store is on PostgreSQL, which has its own tools. Use pg_dump.")
         back_up(path_of(store), out)
     print(f"Wrote {out}, and found it whole. To restore it, run with it as --store.")

@@ -3,12 +3,15 @@
 import asyncio
 import logging
 import signal
-from contextlib import closing, suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
 
 from softsense.api.access import Access, read_tokens
-from softsense.api.server import Tls, is_loopback, listen, serving, url_of
+from softsense.api.server import Tls, address_for_peers, is_loopback, listen, serving, url_of
 from softsense.cli.logs import start_logging
 from softsense.cli.process import run_until_stopped
 from softsense.config.errors import listed
@@ -17,6 +20,10 @@ from softsense.config.loader import load_sensors
 from softsense.offline.diagnosis import warnings_of
 from softsense.runtime.service import Service, compile_estimators
 from softsense.store.database import Database
+from softsense.store.opening import open_database
+
+if TYPE_CHECKING:
+    from softsense.api.forwarding import Peers
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +39,8 @@ class Settings:
     shadow: bool
     retention: int | None
     log_format: str
+    advertise: str | None
+    standby: bool
 
 
 def run_service(paths: list[Path], settings: Settings) -> None:
@@ -47,12 +56,16 @@ def run_service(paths: list[Path], settings: Settings) -> None:
         service = Service(
             configs, database, paths=paths, shadow=settings.shadow, retention=settings.retention
         )
-        async with service, serving(service, listener, access, tls):
+        async with (
+            service,
+            sharing(service, database, address, tls, settings.standby) as peers,
+            serving(service, listener, access, tls, peers=peers),
+        ):
             names, url = listed(config.name for config in configs), url_of(listener, tls)
             mode = " In shadow: no tag is written." * settings.shadow
             fields = about("started")
             log.info(
-                "Serving %s at %s (journal: %s).%s", names, url, database.path, mode, extra=fields
+                "Serving %s at %s (journal: %s).%s", names, url, database.name, mode, extra=fields
             )
             reloading = asyncio.create_task(asked.serve(service, access))
             await stop.wait()
@@ -62,15 +75,40 @@ def run_service(paths: list[Path], settings: Settings) -> None:
 
     may_be_far = settings.no_auth or tokens is not None
     with (
-        closing(Database(settings.store)) as database,
+        closing(open_database(settings.store)) as database,
         listen(settings.host, settings.port, no_auth=may_be_far) as listener,
     ):
         is_near = is_loopback(listener)
-        access = Access(tokens, [settings.host, *settings.allowed_hosts] if is_near else None)
+        address = settings.advertise or address_for_peers(listener, tls)
+        hosts = [settings.host, urlsplit(address).hostname or "", *settings.allowed_hosts]
+        access = Access(tokens, hosts if is_near else None)
         if tokens and not (is_near or tls):
             log.warning("Tokens cross the network in clear text. Give --tls-certificate.")
         compile_estimators(configs)
         run_until_stopped(work)
+
+
+@asynccontextmanager
+async def sharing(
+    service: Service,
+    database: Database,
+    address: str,
+    tls: Tls | None = None,
+    standby: bool = False,
+) -> AsyncIterator["Peers | None"]:
+    """Take a share of the sensors, if the journal is one that instances share."""
+    if not database.is_shared:
+        yield None
+        return
+    from softsense.api.forwarding import Peers
+    from softsense.runtime.cluster import Cluster
+    from softsense.store.postgres import PostgresDatabase
+
+    assert isinstance(database, PostgresDatabase)
+    async with Cluster(service, database, address, standby=standby) as cluster:
+        peers = Peers(cluster, tls.certificate if tls else None)
+        async with peers.client:
+            yield peers
 
 
 class _ReloadSignal:

@@ -14,7 +14,7 @@ from softsense.config.tags import Tag
 from softsense.config.times import SECOND
 from softsense.opcua.history import Logged, read_history
 from softsense.opcua.security import SecureClient
-from softsense.opcua.session import Session, Setting
+from softsense.opcua.session import BarredError, Session, Setting
 from softsense.opcua.values import Reading
 
 log = logging.getLogger(__name__)
@@ -65,10 +65,12 @@ async def open_session(
 class Connection:
     """Every reconnect uses a fresh client, since namespace numbers may have changed."""
 
-    def __init__(self, config: SessionConfig, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, config: SessionConfig, on_change: Callable[[], None], may_write: Callable[[], bool]
+    ) -> None:
         self.config, self.endpoint = config, config.endpoint
         self.problem: str | None = "not connected yet"
-        self._on_change = on_change
+        self._on_change, self._may_write = on_change, may_write
         self._session: Session | None = None
         self._lost: asyncio.Queue[BaseException] = asyncio.Queue()
         self._retry = _FIRST_RETRY_SECONDS
@@ -109,7 +111,7 @@ class Connection:
 
         async def write(session: Session) -> dict[Tag, str]:
             try:
-                return await session.write(settings)
+                return await session.write(settings, self._may_write)
             except ua.UaStatusCodeError as error:
                 if error.code not in _WRITE_DENIED:
                     raise
@@ -123,6 +125,8 @@ class Connection:
             raise UnreachableError
         try:
             return await call(session)
+        except BarredError:
+            raise UnreachableError from None
         except Exception as error:  # asyncua raises many kinds; after any, trust nothing
             lost.put_nowait(error)
             raise UnreachableError from error

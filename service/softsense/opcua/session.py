@@ -24,6 +24,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+class BarredError(Exception):
+    """This instance may not write now."""
+
+
 @dataclass(frozen=True, slots=True)
 class Setting:
     """A number for a tag."""
@@ -73,8 +77,10 @@ class Session:
                 self._places.pop(tag, None)
         return [readings.get(tag) or Reading(math.nan, NO_NAMESPACE) for tag in tags]
 
-    async def write(self, settings: Sequence[Setting]) -> dict[Tag, str]:
-        """Returns why each refused tag was refused."""
+    async def write(
+        self, settings: Sequence[Setting], may_write: Callable[[], bool] = lambda: True
+    ) -> dict[Tag, str]:
+        """Returns why each refused tag was refused. `may_write` is asked before each request."""
         places = await self.resolve([setting.tag for setting in settings])
         refused = {s.tag: NO_NAMESPACE for s in settings if s.tag not in places}
         refused |= await self.learn_types({t: p for t, p in places.items() if t not in self.types})
@@ -96,6 +102,8 @@ class Session:
             )
 
         async def send(chunk: list[ua.WriteValue]) -> list[ua.StatusCode]:
+            if not may_write():
+                raise BarredError
             return await self.client.uaclient.write(ua.WriteParameters(NodesToWrite=chunk))
 
         statuses = await self._in_chunks("write", send, list(writes.values()))

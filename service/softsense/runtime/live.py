@@ -129,7 +129,7 @@ class LiveSensor:
         return not self.is_closing
 
     def _fail_to_load(self, error: Exception) -> None:
-        problem = f"Its history cannot be read from {self._database.path.name}: {error}."
+        problem = f"Its history cannot be read from {self._database.name}: {error}."
         if problem != self.load_problem:
             fields = about("load_failed", sensor=self.config.name)
             log.error("%s is out of service. %s", self.config.name, problem, extra=fields)

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from softsense.config.events import about
 from softsense.config.session import SessionConfig
@@ -14,7 +14,7 @@ from softsense.runtime.lab_tags import poll_lab_tags
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.polling import Intake, poll
 from softsense.runtime.write_back import WriteBack
-from softsense.sensor.quality import Reason
+from softsense.sensor.quality import Quality, Reason
 
 log = logging.getLogger(__name__)
 
@@ -22,8 +22,10 @@ _CANCEL_SECONDS = 2
 
 
 class PlantLink:
-    def __init__(self, session: SessionConfig, claims: Claims, *, shadow: bool) -> None:
-        self.connection = Connection(session, self._on_change)
+    def __init__(
+        self, session: SessionConfig, claims: Claims, may_write: Callable[[], bool], *, shadow: bool
+    ) -> None:
+        self.connection = Connection(session, self._on_change, may_write)
         self.warnings: list[str] = []  # of certificates
         self._write_back = WriteBack(self.connection, claims, shadow=shadow)
         self._intakes: dict[LiveSensor, Intake] = {}
@@ -45,13 +47,13 @@ class PlantLink:
             polling = poll(self.connection, self._intakes.values(), step)
             self._polling[step] = asyncio.create_task(polling)
 
-    async def remove(self, sensors: Sequence[LiveSensor]) -> None:
+    async def remove(self, sensors: Sequence[LiveSensor], last_word: Quality = Quality.BAD) -> None:
         tasks = [self._taking.pop(live) for live in sensors]
         for live in sensors:
             del self._intakes[live]
         unused = self._polling.keys() - {live.config.sample_time for live in self._intakes}
         tasks += map(self._polling.pop, unused)
-        await self._write_back.remove(sensors)
+        await self._write_back.remove(sensors, last_word)
         await _cancel(tasks)
 
     async def close(self) -> None:

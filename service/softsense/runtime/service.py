@@ -1,7 +1,7 @@
 """All the sensors of one process, from start to stop."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -19,12 +19,13 @@ from softsense.runtime.plant_link import PlantLink
 from softsense.runtime.refusals import NotFoundError, UnavailableError
 from softsense.runtime.reloading import Reloaded, reread
 from softsense.sensor.engine import SoftSensor
-from softsense.sensor.quality import Reason
+from softsense.sensor.quality import Quality, Reason
 from softsense.store.database import Database, StoreError
 from softsense.store.writer import PROBE, Writer
 
 _QUERY_THREADS, _LIMIT_THREADS = 4, 10_000
 _MOST_PROBLEMS = 1000  # of a sensor
+_LOADS_AT_ONCE, _LONG_LOAD_SECONDS = 2, 1
 
 T = TypeVar("T")
 
@@ -47,34 +48,52 @@ class Service:
         # Threads are made only as needed, so that no sensor waits for another.
         self._threads = ThreadPoolExecutor(_LIMIT_THREADS, "sensor")
         self._queries = ThreadPoolExecutor(_QUERY_THREADS, "query")
-        self.sensors = {config.name: self._live(config) for config in configs}
+        self.configs = {config.name: config for config in configs}
+        self.sensors: dict[str, LiveSensor] = {}  # those that run here
+        self.owned: set[str] = set()  # on a shared journal, the names that may
+        self.may_write: Callable[[], bool] = lambda: True  # to the plant
+        self._loads = asyncio.Semaphore(_LOADS_AT_ONCE)
         self.file_problems: dict[Path, str] = {}  # from the last reload
-        self._paths, self._reloading, self._is_closing = paths, asyncio.Lock(), False
+        self._paths, self._reloading, self.is_closing = paths, asyncio.Lock(), False
         self._claims, self._folders = Claims(), FolderWatch()
         self._links: dict[SessionConfig, PlantLink] = {}
         self._linked: dict[LiveSensor, tuple[OpcUaConfig, int]] = {}
         self._loading: dict[LiveSensor, asyncio.Task[None]] = {}
+        self._stopping: set[asyncio.Task[None]] = set()
+        self._leaving: set[str] = set()  # in a reload
 
     async def __aenter__(self) -> Self:
-        for live in self.sensors.values():
-            self._start(live)
+        self._start_wanted()
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self.release_clients()
-        await asyncio.gather(*(link.close() for link in self._links.values()))
+        await self._stop(list(self.sensors.values()))
         async with self._reloading:
-            await asyncio.gather(*self._loading.values())
-            await asyncio.gather(*(live.until_idle() for live in self.sensors.values()))
+            await asyncio.gather(*(link.close() for link in self._links.values()))
             await self._folders.close()
         for stop in (self._threads.shutdown, self._queries.shutdown, self.writer.close):
             await asyncio.to_thread(stop)
 
     def release_clients(self) -> None:
         """Turn quality bad and end every wait, as the first step of stopping."""
-        self._is_closing = True
+        self.is_closing = True
         for live in self.sensors.values():
             live.close()
+
+    def take(self, names: Collection[str]) -> None:
+        self.owned.update(names)
+        self._start_wanted()
+
+    async def release(self, names: Collection[str], last_word: Quality) -> None:
+        """Until nothing more of them can reach the plant or the journal."""
+        self.owned.difference_update(names)
+        await self._stop([self.sensors.pop(n) for n in names if n in self.sensors], last_word)
+        await self.drain()
+
+    async def drain(self) -> None:
+        """Until each write so far has been stored, or has failed."""
+        await asyncio.to_thread(self.writer.drain)
 
     def link_of(self, live: LiveSensor) -> PlantLink | None:
         return self._links.get(self._linked[live][0].session) if live in self._linked else None
@@ -97,95 +116,128 @@ class Service:
     async def reload(self) -> Reloaded:
         """Read the sensor files again. One that is bad leaves its sensor as it is."""
         async with self._reloading:
-            if not self._is_closing:  # with no journal, a new sensor could not replace an old one
+            if not self.is_closing:  # with no journal, a new sensor could not replace an old one
                 await asyncio.wrap_future(self.writer.submit([PROBE]))
-            running = [live.config for live in self.sensors.values()]
+            running = list(self.configs.values())
             configs, problems = await asyncio.to_thread(reread, self._paths, running)
             await asyncio.to_thread(compile_estimators, [c for c in configs if c not in running])
-            if self._is_closing:
+            if self.is_closing:
                 raise UnavailableError("The service is stopping.")
             done, wanted = Reloaded(problems=problems), {config.name: config for config in configs}
-            for name in [name for name in self.sensors if name not in wanted]:
-                await self._stop(self.sensors.pop(name))
-                done.removed.append(name)
+            done.removed += [name for name in self.configs if name not in wanted]
+            done.added += [name for name in wanted if name not in self.configs]
+            self._leaving = set(done.removed)
+            await self._stop([self.sensors.pop(n) for n in done.removed if n in self.sensors])
             await asyncio.gather(
-                *(self._change(c, done) for c in configs if c.name in self.sensors)
+                *(self._change(c, done) for c in configs if c.name in self.configs)
             )
-            for config in configs:
-                if config.name not in self.sensors and not self._is_closing:
-                    self.sensors[config.name] = self._live(config)
-                    self._start(self.sensors[config.name])
-                    done.added.append(config.name)
+            self.configs = {n: self.configs.get(n, config) for n, config in wanted.items()}
+            self._leaving = set()
+            self._start_wanted()
             self.file_problems = done.problems
             done.log()
             return done
 
-    def _live(self, config: SensorConfig) -> LiveSensor:
-        return LiveSensor(config, self._database, self.writer, self._threads, self._retention)
+    def _start_wanted(self) -> None:
+        for name, config in self.configs.items():
+            is_ours = name in self.owned or not self._database.is_shared
+            if is_ours and not (name in self.sensors or name in self._leaving or self.is_closing):
+                live = LiveSensor(
+                    config, self._database, self.writer, self._threads, self._retention
+                )
+                self.sensors[name], self._loading[live] = (
+                    live,
+                    asyncio.create_task(self._load(live)),
+                )
+                self._link(live)
 
-    def _start(self, live: LiveSensor) -> None:
-        self._loading[live] = asyncio.create_task(live.load())
-        self._link(live)
+    async def _load(self, live: LiveSensor) -> None:
+        """A few at a time, as more only fight for the processor. A long one holds up no other."""
+        async with self._loads:
+            loading = asyncio.create_task(live.load())
+            await asyncio.wait([loading], timeout=_LONG_LOAD_SECONDS)
+        await loading
 
-    async def _stop(self, live: LiveSensor) -> None:
-        live.close()
-        await self._unlink(live)
-        await self._loading.pop(live)
-        await live.until_idle()
+    async def _stop(self, sensors: list[LiveSensor], last_word: Quality = Quality.BAD) -> None:
+        """`last_word` is the best quality that the plant is left with."""
+
+        async def stop() -> None:
+            for live in sensors if last_word is Quality.BAD else ():
+                live.close()
+            await self._unlink(sensors, last_word=last_word)
+            for live in sensors:
+                live.close()
+            for live in sensors:
+                if loading := self._loading.pop(live, None):
+                    await loading
+                await live.until_idle()
+
+        self._stopping.add(task := asyncio.create_task(stop()))
+        task.add_done_callback(self._stopping.discard)
+        await asyncio.wait(self._stopping)  # others too, whose callers may have given up
 
     async def _change(self, config: SensorConfig, done: Reloaded) -> None:
-        live = self.sensors[config.name]
-        if config is live.config:
+        name, live = config.name, self.sensors.get(config.name)
+        if config is self.configs[name]:
             return
-        if not live.is_loaded:  # it has no estimate to keep up meanwhile
-            await self._stop(live)
-            if not self._is_closing:
-                self.sensors[config.name] = self._live(config)
-                self._start(self.sensors[config.name])
-        else:
+        if live is not None and live.is_loaded:
             try:
                 await live.reload(config, partial(self._relink, live, config))
             except (StoreError, UnavailableError) as error:
                 done.problems[config.path] = f"{config.path}: could not be taken up: {error}"
                 return
-        done.changed.append(config.name)
+        self.configs[name] = config
+        if live is not None and not live.is_loaded:  # it has no estimate to keep up meanwhile
+            self._leaving.add(name)
+            await self._stop([self.sensors.pop(name)])
+            self._leaving.discard(name)
+            self._start_wanted()
+        done.changed.append(name)
 
     async def _relink(
         self, live: LiveSensor, config: SensorConfig, adopt: Callable[[], None]
     ) -> None:
         """Sign off from the old tags before the sensor changes, if they do."""
         if self._linked.get(live) != (config.opcua and (config.opcua, config.sample_time)):
-            await self._unlink(live, keep=config.opcua.session if config.opcua else None)
+            await self._unlink([live], keep=config.opcua.session if config.opcua else None)
         adopt()
         self._link(live)
 
     def _link(self, live: LiveSensor) -> None:
         opcua = live.config.opcua
         self._folders.watch(live)
-        if opcua is not None and live not in self._linked and not self._is_closing:
+        if opcua is not None and live not in self._linked and not live.is_closing:
             if opcua.session not in self._links:
                 self._links[opcua.session] = PlantLink(
-                    opcua.session, self._claims, shadow=self.shadow
+                    opcua.session, self._claims, self.may_write, shadow=self.shadow
                 )
             self._links[opcua.session].add(live)
             self._linked[live] = opcua, live.config.sample_time
 
-    async def _unlink(self, live: LiveSensor, keep: SessionConfig | None = None) -> None:
+    async def _unlink(
+        self,
+        sensors: list[LiveSensor],
+        keep: SessionConfig | None = None,
+        last_word: Quality = Quality.BAD,
+    ) -> None:
         """A session that this leaves unused is closed, unless it is the one to `keep`."""
-        if (link := self.link_of(live)) is None or self._is_closing:
-            return
-        session = self._linked.pop(live)[0].session
-        await link.remove([live])
-        is_unused = not (link.sensors or session == keep or self._is_closing)
-        if is_unused and session in self._links:
-            await self._links.pop(session).close()
+
+        async def leave(session: SessionConfig, group: list[LiveSensor]) -> None:
+            await (link := self._links[session]).remove(group, last_word)
+            if not (link.sensors or session == keep) and self._links.get(session) is link:
+                await self._links.pop(session).close()
+
+        groups: dict[SessionConfig, list[LiveSensor]] = {}
+        for live in (live for live in sensors if live in self._linked):
+            groups.setdefault(self._linked.pop(live)[0].session, []).append(live)
+        await asyncio.gather(*(leave(*group) for group in groups.items()))
 
     def find(self, name: str) -> LiveSensor:
-        if name not in self.sensors:
-            raise NotFoundError(
-                f"There is no sensor {quoted(name)}. {suggestion(name, self.sensors)}"
-            )
-        return self.sensors[name]
+        if name in self.sensors:
+            return self.sensors[name]
+        if name in self.configs:
+            raise UnavailableError(f"{name} is being started or stopped. Try again shortly.")
+        raise NotFoundError(f"There is no sensor {quoted(name)}. {suggestion(name, self.configs)}")
 
     async def query(self, read: Callable[[], T]) -> T:
         """Run a client's read of the journal where it cannot hold up any sensor."""

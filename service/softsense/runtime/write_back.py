@@ -56,7 +56,7 @@ class WriteBack:
         self._targets[live] = target
         self._mark(target)
 
-    async def remove(self, sensors: Sequence[LiveSensor]) -> None:
+    async def remove(self, sensors: Sequence[LiveSensor], last_word: Quality) -> None:
         """Tell the plant that their values will no longer be kept up."""
         targets = [self._targets.pop(live) for live in sensors]
         for target in targets:
@@ -65,7 +65,9 @@ class WriteBack:
         with suppress(UnreachableError, TimeoutError):
             async with asyncio.timeout(_SIGN_OFF_SECONDS), self._writing:
                 own = filter(self._claims.holds, targets)
-                await self._send([item for t in own for item in _quality(t, Quality.BAD)])
+                await self._send(
+                    [item for t in own for item in _quality(t, max(t.shown, last_word))]
+                )
         for target in targets:
             self._claims.release(target)
 

@@ -1,22 +1,18 @@
-"""Opening the journal's database: one owner, a known format, and durable transactions."""
+"""What the journal needs of a database: a known format, reads, and durable transactions."""
 
-import sqlite3
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
-from filelock import FileLock, Timeout
-from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect, select
-from sqlalchemy.exc import DBAPIError, OperationalError, SQLAlchemyError
+from sqlalchemy import Connection, Engine, select
+from sqlalchemy.exc import DataError, DBAPIError, IntegrityError, SQLAlchemyError
 
 from softsense.config.errors import InputError
-from softsense.store.files import check_whole, is_damage
 from softsense.store.migrations import migrate
 from softsense.store.schema import FORMAT_VERSION, journal_format, metadata
 
-_BUSY_SECONDS = 2  # how long to wait for another program's lock
-_READERS = 12
-_KEPT_LOG_BYTES = 8 << 20  # what is left of the write-ahead log after a large transaction
+BUSY_SECONDS = 2  # how long to wait for another program's lock
+READERS = 12
 
 
 class StoreError(Exception):
@@ -25,33 +21,27 @@ class StoreError(Exception):
     @property
     def is_general(self) -> bool:
         """Whether any other transaction would fail too, as when the file is locked or full."""
-        return isinstance(self.__cause__, OperationalError)
+        cause = self.__cause__
+        return cause is None or (
+            isinstance(cause, DBAPIError) and not isinstance(cause, IntegrityError | DataError)
+        )
 
 
 class DamagedError(StoreError):
     """The file is not what was written to it."""
 
+    is_general = False
 
-class Database:
-    """An SQLite file, which this process owns until `close`."""
 
-    def __init__(self, location: str) -> None:
-        self.path = path_of(location)
-        self._damage: str | None = None
-        with ExitStack() as undo:
-            undo.callback(_lock(self.path).release)
-            check_whole(self.path, thoroughly=False)
-            self._writer, self._reader = _engine(self.path, 1), _engine(self.path, _READERS)
-            undo.callback(self._writer.dispose)
-            undo.callback(self._reader.dispose)
-            try:
-                self._prepare()
-            except StoreError as error:
-                raise InputError(
-                    f"{self.path}: cannot be used as a journal: {error}. It was left as it is. "
-                    "Check the path and its permissions, restore a backup, or name another file."
-                ) from None
-            self._undo = undo.pop_all()
+class UnconfirmedError(StoreError):
+    """The answer to a commit was lost, so unlike any other it may have taken effect."""
+
+
+class Database(ABC):
+    name: str  # for messages; it holds no password
+    is_shared = False  # with other instances
+    _reader: Engine
+    _undo: ExitStack
 
     def close(self) -> None:
         self._undo.close()
@@ -61,92 +51,34 @@ class Database:
         with self._watching(), self._reader.connect() as connection:
             yield connection
 
-    @contextmanager
-    def transaction(self) -> Iterator[Connection]:
+    @abstractmethod
+    def transaction(self) -> AbstractContextManager[Connection]:
         """All or nothing, and on disk when the block ends."""
-        if self._damage is not None:
-            raise DamagedError(self._damage)
-        with self._watching(), self._writer.begin() as connection:
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
-            yield connection
 
     @contextmanager
     def _watching(self) -> Iterator[None]:
-        """Once damage has shown, nothing more is written, since that could spread it."""
         try:
             yield
-        except (SQLAlchemyError, sqlite3.Error) as error:
-            cause = error.orig if isinstance(error, DBAPIError) else error
-            if is_damage(cause):
-                self._damage = f"{self.path.name} is damaged ({cause}); restore a backup"
-                raise DamagedError(self._damage) from error
-            raise StoreError(str(cause)) from error
+        except SQLAlchemyError as error:
+            raise self._failure(error.orig if isinstance(error, DBAPIError) else error) from error
 
-    def _prepare(self) -> None:
-        """Look before changing anything: the file may be somebody else's."""
-        with self.read() as connection:
-            tables = inspect(connection).get_table_names()
-            if tables and journal_format.name not in tables:
-                raise StoreError("it is some other program's database")
-            version = connection.scalar(select(journal_format.c.version)) if tables else None
-            if tables and version not in range(1, FORMAT_VERSION + 1):
-                raise InputError(
-                    f"{self.path}: has journal format {version}, but this softsense reads up to "
-                    f"{FORMAT_VERSION}. Upgrade softsense; the file was left as it is."
-                )
-            connection.exec_driver_sql("PRAGMA journal_mode = WAL")
-        if not tables:
-            with self.transaction() as connection:
-                metadata.create_all(connection)
-                connection.execute(journal_format.insert().values(version=FORMAT_VERSION, probes=0))
-        elif version is not None and version < FORMAT_VERSION:
-            with self.transaction() as connection:
-                migrate(connection, version)
+    def _failure(self, cause: BaseException | None) -> StoreError:
+        return StoreError(str(cause).partition("\n")[0].rstrip("."))
+
+    def _version(self, connection: Connection) -> int:
+        version = connection.scalar(select(journal_format.c.version))
+        if version is None or version not in range(1, FORMAT_VERSION + 1):
+            raise InputError(
+                f"{self.name}: has journal format {version}, but this softsense reads up to "
+                f"{FORMAT_VERSION}. Upgrade softsense; it was left as it is."
+            )
+        return int(version)
 
 
-def path_of(location: str) -> Path:
-    name = location.removeprefix("sqlite:///")
-    if "://" in name or name in ("", ":memory:"):  # not quoted, since it may hold a password
-        raise InputError("--store must name an SQLite file, as a path or as sqlite:///PATH.")
-    path = Path(name).resolve()
-    try:
-        if path.is_dir():
-            raise InputError(f"{path}: is a folder. Name a file, such as {path / 'softsense.db'}.")
-        if not path.parent.is_dir():
-            raise InputError(f"{path}: its folder does not exist. Create {path.parent} first.")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be opened: {error.strerror}. Check the path.") from None
-    return path
-
-
-def _lock(path: Path) -> FileLock:
-    """The operating system frees this lock when its process dies, however it dies."""
-    lock = FileLock(f"{path}.lock", timeout=0, thread_local=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"{path}: is in use by another softsense service. "
-            "Stop that one, or give this one its own --store."
-        ) from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be locked: {error.strerror}. Check its folder.") from None
-    return lock
-
-
-def _engine(path: Path, connections: int) -> Engine:
-    engine = create_engine(
-        URL.create("sqlite", database=str(path)),
-        # Transactions are begun by hand, since the driver would leave DDL outside them.
-        connect_args={"timeout": _BUSY_SECONDS, "isolation_level": None},
-        pool_size=connections,
-        max_overflow=0,
-        pool_timeout=300,
-    )
-
-    @event.listens_for(engine, "connect")
-    def sync_each_commit(connection: sqlite3.Connection, _: object) -> None:
-        connection.execute("PRAGMA synchronous = FULL")
-        connection.execute(f"PRAGMA journal_size_limit = {_KEPT_LOG_BYTES}")
-
-    return engine
+def bring_up_to_date(connection: Connection, version: int | None) -> None:
+    """From no tables at all, if there is no `version`."""
+    if version is None:
+        metadata.create_all(connection)
+        connection.execute(journal_format.insert().values(version=FORMAT_VERSION, probes=0))
+    elif version < FORMAT_VERSION:
+        migrate(connection, version)

@@ -6,11 +6,11 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from softsense.config.errors import InputError
+from softsense.store.database import BUSY_SECONDS
 from softsense.store.schema import journal_format
 
 _HEADER = b"SQLite format 3\0"
 _CHECKED_UP_TO = 500 << 20  # bytes; reading more would hold up every start
-_BUSY_SECONDS = 2
 
 
 def is_damage(error: object) -> bool:
@@ -73,4 +73,4 @@ def back_up(path: Path, copy: Path) -> None:
 
 def _reading(path: Path) -> sqlite3.Connection:
     address = f"{path.absolute().as_uri()}?mode=ro"
-    return sqlite3.connect(address, _BUSY_SECONDS, isolation_level=None, uri=True)
+    return sqlite3.connect(address, BUSY_SECONDS, isolation_level=None, uri=True)

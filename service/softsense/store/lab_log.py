@@ -39,6 +39,8 @@ class LabLog:
         self._all = select(lab_results).where(lab_results.c.sensor == sensor)
 
     def find(self, id: str) -> LabRecord | None:
+        if not id.isprintable():  # none is, and PostgreSQL would fail on a NUL
+            return None
         return next(iter(self._records(self._all.where(lab_results.c.id == id))), None)
 
     def drawn_at(self, time: int) -> list[LabRecord]:

@@ -7,7 +7,9 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
+    DateTime,
     Double,
+    ForeignKey,
     Index,
     Integer,
     LargeBinary,
@@ -63,7 +65,7 @@ lab_results = Table(
     "lab_results",
     metadata,
     Column("sensor", Integer, primary_key=True),
-    Column("id", Text, primary_key=True),
+    Column("id", Text().with_variant(Text(collation="C"), "postgresql"), primary_key=True),
     Column("measurement", Text, nullable=False),
     Column("value", Double, nullable=False),
     Column("sampled_at", BigInteger, nullable=False),
@@ -110,4 +112,25 @@ checkpoints = Table(
     Column("sample", BigInteger, nullable=False),
     Column("checkpoint_id", Text, nullable=False),
     Column("arrays", LargeBinary, nullable=False),  # an .npz archive
+)
+
+# On PostgreSQL only. These describe the running instances, and hold nothing that must last.
+sharing = MetaData()
+
+instances = Table(
+    "instances",
+    sharing,
+    Column("id", Integer, primary_key=True, autoincrement=False),
+    Column("address", Text, nullable=False),
+    Column("secret", Text, nullable=False),
+    Column("sensors", Text, nullable=False),  # JSON: the names of those that it can run
+    Column("is_standby", Boolean, nullable=False),
+    Column("seen_at", DateTime(timezone=True), nullable=False),
+)
+
+owners = Table(
+    "owners",
+    sharing,
+    Column("sensor", Text, primary_key=True),
+    Column("instance", ForeignKey(instances.c.id, ondelete="CASCADE"), nullable=False, index=True),
 )

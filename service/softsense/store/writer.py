@@ -51,6 +51,12 @@ class Writer:
             future.set_exception(StoreError(self.problem))
         return future
 
+    def drain(self) -> None:
+        """Wait for all that is queued."""
+        future: Future[None] = Future()
+        self._jobs.put(((), future))
+        future.exception()
+
     def close(self) -> None:
         """Finish what is queued."""
         self._jobs.put(None)
@@ -68,7 +74,13 @@ class Writer:
                 return
 
     def _commit(self, jobs: list[_Job]) -> None:
+        if not any(writes for writes, _ in jobs):
+            for _, future in jobs:
+                future.set_result(None)
+            return
         writes = [write for job, _ in jobs for write in job]
+        if self._database.is_shared:  # its fence is proof enough, and all would queue for this row
+            writes = [write for write in writes if write is not PROBE]
         try:
             with self._database.transaction() as connection:
                 for _, alike in groupby(writes, key=lambda write: id(write.statement)):

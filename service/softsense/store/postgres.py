@@ -1,0 +1,155 @@
+"""A journal on PostgreSQL, in which only a living instance can write."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
+from typing import Any
+from weakref import WeakSet
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from sqlalchemy import Connection, Engine, create_engine, func, inspect, select
+from sqlalchemy.exc import DBAPIError
+
+from softsense.config.errors import InputError
+from softsense.store.database import (
+    BUSY_SECONDS,
+    READERS,
+    Database,
+    StoreError,
+    UnconfirmedError,
+    bring_up_to_date,
+)
+from softsense.store.schema import instances, journal_format, metadata, sharing
+
+# The first keys of advisory locks. The second is an instance's id.
+PREPARING, ALIVE, WRITING = range(0x50F75E00, 0x50F75E03)
+SILENT_SECONDS = 4  # after which the server ends the session that holds ALIVE
+_OLDEST_SERVER = 14  # for idle_session_timeout
+_DEFAULTS = {
+    "application_name": "softsense",
+    "connect_timeout": "3",
+    "keepalives_idle": "5",
+    "keepalives_interval": "2",
+    "keepalives_count": "3",
+}
+
+
+class PostgresDatabase(Database):
+    is_shared = True
+
+    def __init__(self, url: str) -> None:
+        self.instance: int | None = None  # in whose name it writes
+        self._keys = _DEFAULTS | _parsed(url) | {"client_encoding": "utf8"}
+        place = ":".join(self._keys[key] for key in ("host", "port") if key in self._keys)
+        self.name = f"postgresql://{place}/{self._keys.get('dbname', '')}"
+        self._connections = WeakSet[psycopg.Connection[Any]]()
+        with ExitStack() as undo:
+            self._reader = self._engine(undo, READERS, isolation_level="AUTOCOMMIT")
+            self._writer = self._engine(undo, 1)
+            self._lease = self._engine(undo, 1, is_lease=True, isolation_level="AUTOCOMMIT")
+            try:
+                self._prepare()
+            except StoreError as error:
+                raise InputError(
+                    f"{self.name}: cannot be used as a journal: {error}. Check the address, the "
+                    "user and its password, and that it owns a database of that name."
+                ) from None
+            self._undo = undo.pop_all()
+
+    @contextmanager
+    def transaction(self) -> Iterator[Connection]:
+        """It holds its instance's row, so nobody takes over before it has ended."""
+        instance = self.instance
+        fence = select(func.pg_advisory_xact_lock_shared(WRITING, instances.c.id))
+        fence = fence.where(instances.c.id == instance).with_for_update(read=True, key_share=True)
+        if instance is None:
+            raise StoreError("this instance has no lease on it")
+        with self._watching(), self._writer.connect() as connection:
+            if connection.execute(fence).first() is None:
+                raise StoreError("another instance has taken over")
+            yield connection
+            try:
+                connection.commit()
+            except DBAPIError as error:
+                self.instance = None  # only the journal now knows what the sensors should hold
+                raise UnconfirmedError(*self._failure(error.orig).args) from error
+
+    @contextmanager
+    def lease(self) -> Iterator[Connection]:
+        """The one session that the server ends when it falls silent. Each statement commits."""
+        with self._watching(), self._lease.connect() as connection:
+            yield connection
+
+    def sever(self) -> None:
+        """End every wait for a server that does not answer."""
+        for connection in list(self._connections):
+            with suppress(OSError, psycopg.Error), _socket_of(connection) as line:
+                line.shutdown(socket.SHUT_RDWR)
+
+    def _prepare(self) -> None:
+        with self._watching(), self._writer.begin() as connection:
+            if (connection.dialect.server_version_info or ()) < (_OLDEST_SERVER,):
+                raise InputError(
+                    f"{self.name}: is too old. Use PostgreSQL {_OLDEST_SERVER} or later."
+                )
+            if connection.scalar(func.current_setting("server_encoding")) not in (
+                "UTF8",
+                "SQL_ASCII",
+            ):
+                raise InputError(
+                    f"{self.name}: cannot hold all text. Create it with ENCODING UTF8."
+                )
+            connection.exec_driver_sql("SET LOCAL lock_timeout = '60s'")
+            connection.execute(select(func.pg_advisory_xact_lock(PREPARING, 0)))
+            tables = set(inspect(connection).get_table_names())
+            is_ours = journal_format.name in tables
+            if not is_ours and tables & {*metadata.tables, *sharing.tables}:
+                raise StoreError("it is some other program's database")
+            bring_up_to_date(connection, self._version(connection) if is_ours else None)
+            sharing.create_all(connection)
+
+    def _engine(self, undo: ExitStack, size: int, is_lease: bool = False, **options: Any) -> Engine:
+        engine = create_engine(
+            "postgresql+psycopg://",
+            creator=partial(self._connect, is_lease),
+            pool_size=size,
+            max_overflow=0,
+            pool_timeout=300,
+            pool_pre_ping=True,
+            **options,
+        )
+        undo.callback(engine.dispose)
+        return engine
+
+    def _connect(self, is_lease: bool) -> psycopg.Connection[Any]:
+        keys: Any = self._keys
+        connection = psycopg.connect(**keys)
+        self._connections.add(connection)
+        connection.execute(
+            f"SET lock_timeout = '{0.5 if is_lease else BUSY_SECONDS}s'; "
+            f"SET idle_session_timeout = '{SILENT_SECONDS * is_lease}s'; "
+            "SET idle_in_transaction_session_timeout = '30s'; "
+            "SET default_transaction_isolation = 'read committed'; "
+            "SELECT set_config('synchronous_commit', 'on', false) "
+            "WHERE current_setting('synchronous_commit') = 'off'"
+        )
+        connection.commit()
+        return connection
+
+
+def _socket_of(connection: psycopg.Connection[Any]) -> AbstractContextManager[socket.socket]:
+    return socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM)
+
+
+def _parsed(url: str) -> dict[str, str]:
+    """No message quotes it, and a password that would be read as part of the host is refused."""
+    user = url.partition("://")[2].rpartition("@")[0]
+    with suppress(psycopg.Error, UnicodeError):
+        if not {*user} & {*"@/?"}:
+            return {key: str(value) for key, value in conninfo_to_dict(url).items()}
+    raise InputError(
+        "--store is not like postgresql://USER@HOST:PORT/DATABASE. Put a password in PGPASSWORD "
+        "or PGPASSFILE; or in it, write @ as %40, / as %2F, ? as %3F and % as %25."
+    )
