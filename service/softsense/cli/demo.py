@@ -21,7 +21,7 @@ from softsense.cli.simulate import simulating
 from softsense.cli.simulations import Options, Simulation, simulated
 from softsense.config.errors import InputError
 from softsense.config.loader import load_sensor
-from softsense.config.schema import SensorConfig
+from softsense.config.schema import SensorConfig, Signal
 from softsense.config.session import SessionConfig
 from softsense.config.times import SECOND
 from softsense.runtime.feed import Publication
@@ -66,10 +66,21 @@ def _sped_up(config: SensorConfig, speed: float) -> SensorConfig:
     def scaled(duration: int) -> int:
         return duration * step // config.sample_time
 
+    def hurried(signal: Signal) -> Signal:
+        return replace(
+            signal,
+            max_hold=scaled(signal.max_hold),
+            frozen_after=scaled(signal.frozen_after),
+            overdue_after=scaled(signal.overdue_after),
+        )
+
+    when = config.run_condition
     return replace(
         config,
         sample_time=step,
-        inputs=tuple(replace(signal, max_hold=scaled(signal.max_hold)) for signal in config.inputs),
+        inputs=tuple(map(hurried, config.inputs)),
+        measurements=tuple(map(hurried, config.measurements)),
+        run_condition=when and replace(when, signal=hurried(when.signal)),
         window=scaled(config.window),
         settle_time=scaled(config.settle_time),
         stale_after=max(scaled(config.stale_after), SECOND),
