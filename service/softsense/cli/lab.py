@@ -78,8 +78,9 @@ def correct(
             "value": old["value"] if value is None else _number(value),
             "sampled_at": at or old["sampled_at"],
             "std": old["std"] if std is None else std,
-            "overrule_gate": overrule_gate,
         }
+        is_same = all(old[key] == figure for key, figure in body.items())
+        body["overrule_gate"] = overrule_gate or (is_same and old["overrule_gate"])
         _show(remote.ask("PUT", route, json=body), as_json)
 
 
@@ -142,6 +143,8 @@ class _Remote:
 
 
 def _route_of(id: str) -> str:
+    if not id:
+        raise InputError("ID is empty. `softsense lab list` shows the ids.")
     return f"lab-results/{quote(id, safe='', errors='replace').replace('.', '%2E')}"
 
 

@@ -19,6 +19,12 @@ from softsense.opcua.connection import describe_failure, open_session
 from softsense.opcua.security import expiring
 from softsense.opcua.survey import Description, describe, walk
 
+_HOLD_EPOCHS = ("Int32", "UInt32", "Int64", "UInt64", "Double", "String")  # a Float drops minutes
+_HOLD_TIMES = {
+    "datetime": ("DateTime", "String"),
+    "epoch_seconds": _HOLD_EPOCHS,
+    "epoch_minutes": _HOLD_EPOCHS,
+}
 _HOLD_NUMBERS = (
     "Boolean", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64", "Float",
     "Double", "String",
@@ -137,17 +143,13 @@ def _verdicts(
 def _problem(
     config: SensorConfig, use: str, signal: Signal | None, found: Description
 ) -> str | None:
-    if use.startswith("lab "):  # between results, these may hold anything
-        assert signal is not None
-        is_time = (
-            use == "lab time" and signal.lab_tags and signal.lab_tags.time_format == "datetime"
-        )
-        if found.type is None or found.type in (
-            ("DateTime", "String") if is_time else _HOLD_NUMBERS
-        ):
-            return found.problem if found.type is None else None
-        wanted = "what time_format says" if use == "lab time" else "a number"
-        return f"its type, {found.type}, is not {wanted}"
+    if use.startswith("lab "):  # between results, a value or a time may be anything
+        tags = signal.lab_tags if signal and use == "lab time" else None
+        if found.type is None or "array" in (found.problem or ""):
+            return found.problem
+        if found.type not in _HOLD_TIMES.get(tags.time_format if tags else "", _HOLD_NUMBERS):
+            return f"its type, {found.type}, cannot hold {tags.time_format if tags else 'a number'}"
+        return found.problem if use in ("lab trigger", "lab button") else None
     if use == "read":
         assert signal is not None
         if found.value is None or (

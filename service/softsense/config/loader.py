@@ -7,7 +7,7 @@ from pathlib import Path
 from softsense.config.document import Entry, Section, parse_document, read_source
 from softsense.config.errors import InputError, quoted
 from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator
-from softsense.config.lab_routes import read_lab_folder
+from softsense.config.lab_routes import check_delay, read_lab_folder
 from softsense.config.model import read_model, read_model_type
 from softsense.config.plant import check_together, read_opcua
 from softsense.config.schema import SensorConfig, digest
@@ -123,6 +123,10 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
             f"Give more than {format_duration(sample_time)}."
         )
 
+    window = _read_window(keys, sample_time)
+    for declared in signals["measurement"]:
+        check_delay(declared.keys, window)
+
     n = len(signals["state"])
     if kind == "discrete" and _looks_continuous(plant.model.A[:n, :n]):
         warnings.append(
@@ -153,7 +157,7 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         choice=choice,
         estimator=gated(estimator, measurements, plant.model.R),
         form=form,
-        window=_read_window(keys, sample_time),
+        window=window,
         settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
         stale_after=stale_after,
         retention=root.read("retention", read_duration, None),

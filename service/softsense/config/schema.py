@@ -66,6 +66,7 @@ class LabFolder:
     date_order: Any
     decimal: Any
     sheet: str | None
+    use_ids: bool
 
 
 @dataclass(frozen=True, kw_only=True)

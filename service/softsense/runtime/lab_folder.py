@@ -5,6 +5,7 @@ import hashlib
 import logging
 import os
 import time
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,9 +15,10 @@ from softsense.config.errors import InputError
 from softsense.config.events import about
 from softsense.config.schema import LabFolder, SensorConfig, digest
 from softsense.config.times import DAY
-from softsense.offline.lab_files import Filed, read_lab_file
+from softsense.offline.lab_files import Filed, read_lab_file, with_ids
+from softsense.offline.recording import headers_of
 from softsense.runtime.clock import now
-from softsense.runtime.lab_results import FOLDER, deliver_result
+from softsense.runtime.lab_results import FOLDER, deliver_result, find_delivered
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.refusals import ConflictError, UnavailableError
 from softsense.store.database import StoreError
@@ -29,7 +31,7 @@ LOOK_SECONDS = 1.0
 STILL_SECONDS = 2.0  # for which a file must not have changed
 UNFINISHED_SECONDS = 30.0  # the same, if its last line has no end
 _LIMIT_MB, _LIMIT_FILES = 20, 100_000
-_TEXT, _WORKBOOKS = (".csv", ".tsv", ".txt", ".dat"), (".xlsx", ".xlsm", ".xls", ".ods")
+_TEXT, _WORKBOOKS = (".csv", ".tsv", ".txt", ".dat"), (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _REMEMBERED = 30 * DAY  # a file that has gone may be dropped again
 _PREFIX = "file:"
 
@@ -137,7 +139,10 @@ class _Reader:
     def __init__(self, live: LiveSensor, folder: LabFolder, memos: dict[str, Any]) -> None:
         self.config, self._live, self._folder, self._memos = live.config, live, folder, memos
         self._taken: dict[str, _Stamp] = {}
-        self._labs, self._unread = sorted(self.config.labs), set[str]()
+        self._unread = set[str]()
+        # Under other names, a file that was passed over may have results.
+        self._labs = digest([headers_of(s) for s in self.config.measurements if s.lab])
+        self._digests = {each["digest"] for each in memos.values() if each["labs"] == self._labs}
 
     async def take_news(self, listing: _Listing) -> None:
         if (ready := listing.ready) is self._taken:
@@ -163,9 +168,9 @@ class _Reader:
         """Returns whether it could be read."""
         live, path, problems = self._live, self._folder.path / name, list[str]()
         rows, content, found = dict(memo.get("rows", {})), "", list[Filed]()
-        known = {each["digest"] for each in self._memos.values() if each["labs"] == self._labs}
+        known = self._digests
         if memo.get("digest"):  # a file that is written anew is news, even if it was so before
-            known &= {memo["digest"]}
+            known = {memo["digest"]} if memo["labs"] == self._labs else set()
         try:
             content, found = await live.compute(
                 _read, self.config, self._folder, path, stamp, known
@@ -178,15 +183,23 @@ class _Reader:
             problem = f"{path}: cannot be read: {error.strerror}. Check its permissions."
             live.note_problem("lab_file", name, None, problem)
             return False
-        for filed in found:
-            result = filed.result
-            figures = digest(result.value, result.sampled_at, result.std, filed.is_void)
-            try:
-                if rows.get(result.id) != figures:
-                    await deliver_result(live, result, FOLDER, is_void=filed.is_void)
-                rows[result.id] = figures
-            except (InputError, ConflictError) as error:
-                problems.append(f"{path}:{filed.line}: {error}")
+        except UnavailableError:
+            raise
+        except Exception as error:  # a fault of ours must not end the watch
+            problems.append(f"{path}: cannot be read: {error!r}. Save it as plain CSV.")
+        for key, figures, group in await live.compute(_news, found, rows):
+            before = len(problems)
+            if not group[0].result.id:
+                group = await live.compute(with_ids, group, self._said)
+            for filed in group:
+                try:
+                    await deliver_result(live, filed.result, FOLDER, is_void=filed.is_void)
+                except (InputError, ConflictError) as error:
+                    problems.append(f"{path}:{filed.line}: {error}")
+            if len(problems) == before:
+                rows[key] = figures
+        if found:  # a file that is written over each day must not pile up its old rows
+            rows = {key: rows[key] for key in map(_key, found) if key in rows}
         more = f" {len(problems) - 1:,} more of its rows were refused." * (len(problems) > 1)
         live.note_problem("lab_file", name, None, problems[0] + more if problems else None)
         # One with a problem is read again after a restart or a reload, which may have cured it.
@@ -199,7 +212,28 @@ class _Reader:
         memo |= {} if problems else {"stamp": [*stamp]}
         await live.store(live.journal.memos.keeping(_source(name), memo))
         self._memos[_source(name)] = memo
+        self._digests.add(memo["digest"])
         return True
+
+    def _said(self, id: str) -> tuple[float, bool] | None:
+        said = find_delivered(self._live, id)[1]
+        return said and (said[0].value, said[1])
+
+
+def _key(filed: Filed) -> str:
+    return filed.result.id or digest(filed.result.measurement, filed.result.sampled_at)
+
+
+def _news(found: list[Filed], rows: dict[str, str]) -> list[tuple[str, str, list[Filed]]]:
+    """The rows of each result or sampling time that differ from `rows`, with key and digest."""
+    groups = defaultdict(list)
+    for filed in found:
+        groups[_key(filed)].append(filed)
+    figures = {
+        key: digest([(f.result.value, f.result.sampled_at, f.result.std, f.is_void) for f in group])
+        for key, group in groups.items()
+    }
+    return [(key, figures[key], groups[key]) for key in groups if rows.get(key) != figures[key]]
 
 
 def _source(name: str) -> str:
@@ -212,10 +246,12 @@ def _read(
     """The file's digest; and its results, unless it is empty or a copy of a `known` one."""
     if stamp[1] > _LIMIT_MB << 20:
         raise InputError(f"{path}: is over the limit of {_LIMIT_MB} MB. Split it.")
-    spelling = Spelling(folder.date_order, folder.decimal, config.timezone, folder.sheet)
+    sheet = folder.sheet if path.name.lower().endswith(_WORKBOOKS) else None
+    spelling = Spelling(folder.date_order, folder.decimal, config.timezone, sheet)
     try:
         content = hashlib.sha256(path.read_bytes()).hexdigest()[:32]
-        found = read_lab_file(config, path, spelling) if stamp[1] and content not in known else []
+        is_news = stamp[1] and content not in known
+        found = read_lab_file(config, path, spelling, use_ids=folder.use_ids) if is_news else []
         after = path.stat()
     except InputError as error:
         raise type(error)(_as_keys(str(error))) from None

@@ -20,6 +20,7 @@ from softsense.store.writer import Write
 log = logging.getLogger(__name__)
 
 FOLDER, DCS, ANALYSER = _ROUTES = "(folder)", "(dcs)", "(analyser)"  # who a change is kept under
+_ALIAS = "alias:"  # a memo, from a file's id to the result that came first by another way
 _Beside = Callable[[Status], list[Write]]  # more for the same transaction
 
 
@@ -66,15 +67,21 @@ async def deliver_result(
     So is what a folder last said of it, which must not undo what a person has done since.
     """
     async with _turn(live):
-        old = await live.compute(live.journal.lab.find, result.id)
+        old, said = await live.compute(find_delivered, live, result.id)
         if old is None:
             twins = await live.compute(_twins, live, result)
             old = next((twin for twin in twins if twin.changes[0].by != route), None)
-            is_repeat = is_void or old is not None
+            if old is not None and route == FOLDER:
+                alias = {"id": old.result.id, "change": len(old.changes) - 1}
+                await live.store(live.journal.memos.keeping(_ALIAS + result.id, alias))
+            is_repeat = is_void == (old is None) or (
+                old is not None and old.standing == "withdrawn"
+            )
         else:
-            said = [c for c in old.changes if c.by == route == FOLDER][-1:]
-            states = [(c.result, c.action == "withdrawn") for c in [*said, old.changes[-1]]]
+            states = [(old.result, old.standing == "withdrawn")]
+            states += [said] if said and route == FOLDER else []
             is_repeat = any(void == is_void and (void or _agree(r, result)) for r, void in states)
+            result = replace(result, id=old.result.id)
         if is_repeat:
             await live.store(beside(_receipt(live, old).status if old else "withdrawn"))
         elif old is not None and is_void:
@@ -83,6 +90,20 @@ async def deliver_result(
             _check(live, result)
             change = LabChange("corrected" if old else "added", now(), route, result)
             await _change(live, old, change, beside)
+
+
+def find_delivered(
+    live: LiveSensor, id: str
+) -> tuple[LabRecord | None, tuple[LabResult, bool] | None]:
+    """The result that a route's id stands for; and its figures, and whether it was void, as a
+    folder last had them. Waits for the disk."""
+    record, said = live.journal.lab.find(id), None
+    if record is None and (alias := live.journal.memos.starting_with(_ALIAS + id).get(_ALIAS + id)):
+        record = live.journal.lab.find(alias["id"])
+        said = record and (record.changes[alias["change"]].result, False)
+    for change in record.changes if record else ():
+        said = (change.result, change.action == "withdrawn") if change.by == FOLDER else said
+    return record, said
 
 
 async def correct_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:

@@ -8,6 +8,8 @@ from collections.abc import Callable, Collection, Mapping
 from datetime import datetime
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from softsense.config.errors import InputError
 from softsense.config.schema import Analyser, LabTags
 from softsense.config.tags import Tag
@@ -27,12 +29,13 @@ IDLE, TAKEN, NOT_USED, VALUE_REFUSED, TIME_REFUSED = range(5)  # on the acknowle
 _UNITS = {"seconds": SECOND, "minutes": MINUTE, "hours": HOUR}
 _LIMIT_WAITING = 1000  # changes of a route's tags
 _RETRY_SECONDS = 1
+_NO_NUMBER = "its value is not a finite number"
 _SEEN_WITHIN = 10 * SECOND  # after a longer blindness, nobody knows when a tag changed
 
 
 class _Look(NamedTuple):
     time: int
-    before: int | None  # of the look before; None if this is the first
+    before: int | None  # of the last look that showed the trigger; None if there was none
     numbers: dict[str, float | None]  # by the tag's key
     raw_time: datetime | str | None
 
@@ -45,12 +48,14 @@ class _Route(ABC):
     """One measurement's tags. Their changes wait here in order, also while the journal fails."""
 
     by: str
+    typed: tuple[str, ...] = ()  # the keys of tags that may be blank between results
 
     def __init__(self, live: LiveSensor, name: str, read: Mapping[str, Tag]) -> None:
         self.live, self.name, self.read = live, name, read
         self.memo: dict[str, Any] | None = None  # as the journal has it
         self.task: asyncio.Task[None] | None = None
         self._source, self._last = f"{self.by}:{name}", list[_Look]()
+        self._seen_at: int | None = None
         self._waiting: deque[_Look] = deque(maxlen=_LIMIT_WAITING)
 
     def see(self, time: int, readings: Mapping[Tag, Reading]) -> None:
@@ -59,11 +64,14 @@ class _Route(ABC):
             number, reading = number_of(readings[tag], self.live.config), readings[tag]
             numbers[key] = None if math.isnan(number) else number
             raw = reading.raw if key == "time" else raw
-            is_read = numbers[key] is not None or (key == "time" and raw is not None)
+            is_blank = key in self.typed and reading.problem == _NO_NUMBER  # or a date
+            is_read = numbers[key] is not None or is_blank
             self.live.note_tag(
                 "read_failed", tag.text, self.name, None if is_read else reading.problem
             )
-        look = _Look(time, self._last[0].time if self._last else None, numbers, raw)
+        look = _Look(time, self._seen_at, numbers, raw)
+        if numbers.get("trigger", 0) is not None:
+            self._seen_at = time
         if not self._last or self._last[0][2:] != look[2:]:
             self._waiting.append(look)
         self._last = [look]
@@ -124,7 +132,7 @@ class _Route(ABC):
 class _Entry(_Route):
     """An operator types a result and raises the trigger."""
 
-    by = DCS
+    by, typed = DCS, ("value", "time")
 
     def __init__(self, live: LiveSensor, name: str, tags: LabTags) -> None:
         super().__init__(live, name, tags.read)
@@ -134,8 +142,9 @@ class _Entry(_Route):
         trigger, button = look.numbers["trigger"], look.numbers.get("button")
         is_seen = look.before is not None and self._unseen_for(look) <= _SEEN_WITHIN
         if button is not None and button != memo.get("button"):
-            if button:
-                memo["marked"] = look.time if self._unseen_for(look) <= _SEEN_WITHIN else None
+            if button:  # one that is found pressed at the first look was pressed at any time
+                is_timed = "button" in memo and self._unseen_for(look) <= _SEEN_WITHIN
+                memo["marked"] = look.time if is_timed else None
             memo["button"] = button
         typed = [look.numbers["value"], look.numbers.get("time"), str(look.raw_time)]
         if trigger == 0:
@@ -144,14 +153,16 @@ class _Entry(_Route):
             # While nobody looked, it may have been lowered and raised for another result.
             is_other = not is_seen and typed[0] is not None and typed != memo.get("typed")
             is_new = trigger != memo.get("trigger") or is_other
+            is_fresh = "trigger" in memo and self._unseen_for(look) <= _SEEN_WITHIN
             memo.update(trigger=trigger, typed=typed)
             if is_new:
-                await self._deliver(look.numbers["value"], lambda: self._time(look, memo), memo)
+                value = _as_typed(look.numbers["value"])
+                await self._deliver(value, lambda: self._time(look, memo, is_fresh), memo)
 
-    def _time(self, look: _Look, memo: dict[str, Any]) -> int:
+    def _time(self, look: _Look, memo: dict[str, Any], is_fresh: bool) -> int:
         longest = self.tags.max_delay or self.live.config.window
         try:
-            time = self._typed_time(look) if self.tags.time else memo.get("marked")
+            time = self._typed_time(look, is_fresh) if self.tags.time else memo.get("marked")
             if time is None:
                 raise InputError("no press of the sample button was seen.")
             if not abs(look.time - time) <= longest:
@@ -161,7 +172,7 @@ class _Entry(_Route):
             raise _TimeError(f"{error} Enter it again.") from None
         return round(time)
 
-    def _typed_time(self, look: _Look) -> float:
+    def _typed_time(self, look: _Look, is_fresh: bool) -> float:
         form, number, raw = self.tags.time_format, look.numbers["time"], look.raw_time
         if form == "datetime" and raw is not None:
             return parse_time(
@@ -171,9 +182,16 @@ class _Entry(_Route):
             raise InputError(f"its time tag holds no {form}; check time_format.")
         if form.startswith("epoch"):
             return number * _UNITS[form.removeprefix("epoch_")]
-        if self._unseen_for(look) > _SEEN_WITHIN or number < 0:
+        if not is_fresh or number < 0:
             raise InputError("its delay is negative, or counts from a moment that was not seen.")
         return look.time - number * _UNITS[form.removesuffix("_ago")]
+
+
+def _as_typed(number: float | None) -> float | None:
+    """A Float tag holds 0.1 as 0.10000000149, which would not match the lab's own file."""
+    if number is None or abs(number) > 1e38 or float(np.float32(number)) != number:
+        return number
+    return float(str(np.float32(number)))
 
 
 class _Analyser(_Route):

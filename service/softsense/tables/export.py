@@ -97,7 +97,9 @@ def read_export(
             if name not in columns:
                 near = suggestion(wanted[name][0], sheet.headers)
                 advice = "Rename one, or set column on that signal."
-                sheet.refuse_missing(name, near if near.endswith("?") else advice)
+                is_near = near.endswith("?")  # a slip of the pen, and not another sensor's file
+                kind = InputError if is_near else AbsentError
+                sheet.refuse_missing(name, near if is_near else advice, kind)
         reader.read_wide(columns)
     export = reader.export
     if not len(export.row_times):

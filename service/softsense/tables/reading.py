@@ -11,7 +11,7 @@ import numpy as np
 
 from softsense.config.errors import InputError, counted, listed
 from softsense.estimation.arrays import Integers
-from softsense.tables.sheet import Column, Sheet
+from softsense.tables.sheet import AbsentError, Column, Sheet
 from softsense.tables.source import find_encoding, opened, text_lines
 from softsense.tables.spelling import bare, is_clock, is_date, is_number, plain, split_unit
 from softsense.tables.splitting import SEPARATORS, Rows, split_at_spaces, split_line, split_rows
@@ -115,7 +115,7 @@ def _gather(path: Path, header_line: int, headers: list[str], rows: Rows, form: 
         given = (cell.strip(" ()[]") for cell in shortest)
         units = [cell or unit for cell, unit in zip(given, units, strict=False)]
     if not top[skipped:]:
-        raise InputError(f"{path}:{header_line}: has no rows under its header. Add the data.")
+        raise AbsentError(f"{path}:{header_line}: has no rows under its header. Add the data.")
     rows = _without_footer(path, chain(top[skipped:], rows), notes)
 
     columns, lines = [Column() for _ in headers], list[Integers]()

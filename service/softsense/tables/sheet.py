@@ -46,7 +46,7 @@ class Column:
 
 
 class AbsentError(InputError):
-    """A file has rows for other signals, but none for those that are wanted."""
+    """A file is a table, but has nothing for the signals that are wanted."""
 
 
 @dataclass(frozen=True)
@@ -88,8 +88,10 @@ class Sheet:
             found[name] = same[0]
         return found
 
-    def refuse_missing(self, name: str, advice: str) -> NoReturn:
-        raise InputError(
+    def refuse_missing(
+        self, name: str, advice: str, kind: type[InputError] = InputError
+    ) -> NoReturn:
+        raise kind(
             f"{self.path}:{self.header_line}: has no column for {name}; its columns are "
             f"{listed(map(quoted, self.headers))}. {advice}"
         )
