@@ -118,6 +118,7 @@ function rowOf(name) {
     ];
     for (const [cell, text] of texts) if (cell.textContent !== text) cell.textContent = text;
     if (drawn !== stateOf(sensor)) fill(quality, badge((drawn = stateOf(sensor))));
+    anchor.title = sensor.description; // which its cell may cut short
     node.dataset.quality = status.quality;
   }
 
