@@ -106,6 +106,13 @@ def test_files_that_came_during_a_stop_are_taken_oldest_first(lims):
     lims.assert_counts((1, 3))
 
 
+def test_sample_number_is_an_id_however_it_is_saved_but_a_row_number_is_none(lims):
+    lims.start()
+    lims.drop(row(1042, 1, 4), row(2, 5, 1))
+    lims.drop(row(1042.0, 2, 3), row(2, 7, 2))
+    lims.assert_counts((2, 3), (5, 1), (7, 2))
+
+
 def test_duplicate_analyses_with_no_ids_keep_apart(lims):
     lims.start()
     lims.drop(row("", 2, 5), row("", 2, 6))
@@ -165,6 +172,7 @@ def test_bad_files_and_rows_are_named_and_stop_no_other(lims):
         "serial.csv": ("time,lab\n45352.5,1\n", "number"),
         "slip.csv": (f"time,labb\n{at(3)},1\n", "labb"),
         "place.csv": (HEADER + "".join(row("T-1", s, 1) for s in (3, 4, 5)), "use_ids: false"),
+        "about.csv": (f"time,lab\n{at(3)},about 1.5\n", "'about 1.5' is not a number"),
         "broken.xlsx": ("PK\x03\x04 and no more", "workbook"),
     }
     for name, (text, _) in bad.items():

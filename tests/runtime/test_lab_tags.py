@@ -1,7 +1,9 @@
 """Lab results from tags, as an operator and an analyser deliver them."""
 
 import json
+import sqlite3
 import time
+from contextlib import closing
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -220,6 +222,19 @@ def test_refused_acknowledgement_shows_and_is_written_once_it_can_be(services, d
     dcs.put(number=let_pass(api), value=1.0, trigger=1)
     await_problem(api, "write_refused", "s=ack")
     dcs.protect("ack", False)
+    assert dcs.answer() == TAKEN
+    assert_counts_once(api, 1.0)
+
+
+def test_entry_is_acknowledged_only_once_it_is_stored(services, dcs):
+    api = services.start(entry(dcs))
+    dcs.lower()
+    drawn = let_pass(api)
+    with closing(sqlite3.connect(services.store)) as other:
+        other.execute("begin immediate")
+        dcs.put(value=1.0, number=drawn, trigger=1)
+        let_pass(api, 6)
+        assert dcs.get("ack") == IDLE
     assert dcs.answer() == TAKEN
     assert_counts_once(api, 1.0)
 

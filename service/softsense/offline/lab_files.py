@@ -57,6 +57,8 @@ def read_lab_file(
             is_void = (name, line) in export.voided
             value = export.voided[name, line] if is_void else float(series.values[row])
             if np.isnan(value) and not is_void:
+                if cell := export.worded.get(line):
+                    raise InputError(f"{path}:{line}: {quoted(cell)} is not a number. Correct it.")
                 continue
             if id := _id_of(export.ids.get(line, "") if use_ids else "", name):
                 times[id].add(time)
@@ -71,6 +73,8 @@ def read_lab_file(
 
 
 def _id_of(cell: str, name: str) -> str:
+    if cell.removesuffix(".0").isdigit():  # as a spreadsheet may save it
+        cell = cell.removesuffix(".0")
     if not cell or (cell.isdigit() and len(cell) <= _ROW_NUMBERS_UP_TO):
         return ""
     return f"{cell}:{name}" if is_fit_id(f"{cell}:{name}") else f"file-{digest(cell, name)}"

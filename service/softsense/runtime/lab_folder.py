@@ -124,9 +124,10 @@ class FolderWatch:
                         live.forget_problems("lab_file")
                         memos = await live.compute(live.journal.memos.starting_with, _PREFIX)
                         reader = _Reader(live, folder, memos)
-                    live.note_problem("lab_file", "", None, listing.problem)
-                    if reader is not None and listing.problem is None:
-                        await reader.take_news(listing)
+                    if reader is not None:
+                        live.note_problem("lab_file", "", None, listing.problem)
+                        if listing.problem is None:
+                            await reader.take_news(listing)
                 await asyncio.sleep(LOOK_SECONDS)
         finally:
             live.forget_problems("lab_file")

@@ -100,7 +100,7 @@ def find_delivered(
     record, said = live.journal.lab.find(id), None
     if record is None and (alias := live.journal.memos.starting_with(_ALIAS + id).get(_ALIAS + id)):
         record = live.journal.lab.find(alias["id"])
-        said = record and (record.changes[alias["change"]].result, False)
+        said = (record.changes[alias["change"]].result, False) if record else None
     for change in record.changes if record else ():
         said = (change.result, change.action == "withdrawn") if change.by == FOLDER else said
     return record, said

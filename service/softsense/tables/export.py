@@ -33,6 +33,7 @@ from softsense.tables.vocabulary import ID, STATUS, TAG, VALUE, is_layout_header
 
 NOT_GIVEN = -(2**62)
 _ZONE = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([-+])(\d\d?)(?::?([0-5]\d))?)?", re.I)
+_WORDED = re.compile(r"[^\W\d].*\d[.,]\d")
 _LAYOUTS = {
     "wide": "a column for each signal",
     "long": "a row for each value",
@@ -68,6 +69,7 @@ class Export:
     notes: list[str] = field(default_factory=list)
     ids: dict[int, str] = field(default_factory=dict)  # of a lab file, by line
     voided: dict[tuple[str, int], float] = field(default_factory=dict)  # its rejected values
+    worded: dict[int, str] = field(default_factory=dict)  # its cells such as `about 0.5`, by line
 
 
 def read_export(
@@ -151,7 +153,7 @@ class _Reader:
         for done, (name, at) in enumerate(columns.items()):
             report_progress(f"reading the numbers of {sheet.path.name}", done / len(columns))
             if at not in numbers:
-                numbers[at] = read_numbers(sheet, at, decimal)
+                numbers[at] = self._numbers(at, decimal)
                 sheet.columns[at].packed.clear()  # a large file's text must not outstay its use
                 status = status_of(sheet, at, sheet.headers[headers[name]], taken)
                 if self._is_lab:
@@ -199,7 +201,7 @@ class _Reader:
         decimal = self._decimal([value], [when, reported])
         times, timed = self._times(when, decimal, codes)
         self._set_rows([(times, timed)])
-        numbers = read_numbers(self._sheet, value, decimal)
+        numbers = self._numbers(value, decimal)
         for name, same in found.items():
             self._void(name, numbers, ~good[kept] & np.isin(codes, same))
         apply_limits(self._sheet, value, numbers)
@@ -210,6 +212,12 @@ class _Reader:
             own = timed & np.isin(codes, same)
             refuse_mixture(self._sheet, own, name, {tags})
             self._add(name, times, own, numbers, reported_at, cells[same[0]], "")
+
+    def _numbers(self, column: int, decimal: Decimal) -> Numbers:
+        if self._is_lab:
+            cells = zip(self._sheet.lines.tolist(), self._sheet.columns[column], strict=True)
+            self.export.worded |= {line: cell for line, cell in cells if _WORDED.match(cell)}
+        return read_numbers(self._sheet, column, decimal)
 
     def _void(self, name: str, numbers: Numbers, rows: Flags) -> None:
         if self._is_lab:
