@@ -2,17 +2,20 @@ import doctest
 import itertools
 import re
 import shlex
+from datetime import UTC
 
 import pytest
 from typer.main import get_command
 
 import softsense.estimation
 from kit.recordings import answer, invoke
-from kit.sensors import ROOT, read_yaml
+from kit.sensors import ROOT, load, read_yaml, walk
 from softsense import Client
 from softsense.cli.main import app
 from softsense.config.loader import load_sensor
 from softsense.offline.diagnosis import warnings_of
+from softsense.offline.lab_files import read_lab_file
+from softsense.tables.spelling import Spelling
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -42,6 +45,17 @@ def test_sensor_files_load_with_no_warning(tmp_path):
     for text in whole:
         (tmp_path / "sensor.yaml").write_text(text)
         assert warnings_of(load_sensor(tmp_path / "sensor.yaml")) == []
+
+
+def test_lab_routes_example_loads_and_takes_the_example_file(tmp_path):
+    text = (ROOT / "docs" / "lab-routes.md").read_text()
+    keys, table = re.findall(r"^```(?:yaml)?\n(\w.*?)^```", text, re.S | re.M)[:2]
+    (tmp_path / "keys.yaml").write_text(keys)
+    (tmp_path / "lims.csv").write_text(table)
+    opcua = {"endpoint": "opc.tcp://127.0.0.1:4840"}
+    config = load(tmp_path, walk(opcua=opcua) | read_yaml(tmp_path / "keys.yaml"))
+    (filed,) = read_lab_file(config, tmp_path / "lims.csv", Spelling(None, None, UTC, None))
+    assert (filed.result.id, filed.result.value) == ("S-1042:lab_purity", 98.11)
 
 
 def test_curl_examples_are_taken(services, tmp_path):
@@ -82,7 +96,10 @@ def test_tutorial_gives_a_sensor_that_beats_its_rivals_and_simulates(tmp_path, m
 
 def test_commands_use_options_that_exist():
     commands = get_command(app).commands
-    lines = re.findall(r"^softsense (\w+)(.*)", "\n".join(page.read_text() for page in PAGES), re.M)
+    commands |= {f"lab {name}": each for name, each in commands.pop("lab").commands.items()}
+    text = "\n".join(page.read_text() for page in PAGES)
+    lines = re.findall(r"^softsense ((?:lab )?\w+)(.*)", text, re.M)
+    assert {name for name, _ in lines} == commands.keys()
     used = {(name, option) for name, rest in lines for option in re.findall(r"--[a-z-]+", rest)}
     known = {
         (name, o) for name, command in commands.items() for p in command.params for o in p.opts
@@ -95,7 +112,8 @@ def test_commands_use_options_that_exist():
 def test_links_lead_somewhere(page):
     broken = []
     for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
-        headings = re.findall(r"^#+ (.*)", (page.parent / name if name else page).read_text(), re.M)
+        target = page.parent / name if name else page
+        headings = re.findall(r"^#+ (.*)", target.read_text("utf-8", errors="replace"), re.M)
         anchors = (
             re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
         )
