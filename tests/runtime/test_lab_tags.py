@@ -184,7 +184,8 @@ def test_refusals_are_acknowledged_and_explained_until_a_good_result(services, d
         ({"number": 1e305}, TIME_REFUSED, "over 8min from now"),
     ]:
         assert dcs.enter(**typed) == code
-        assert words in problems(api, "lab_tags")[0]
+        (problem,) = problems(api)  # a blank value is no fault of its tag
+        assert words in problem
     assert api.read("lab-results") == []
     assert dcs.enter(value=49.0, number=drawn) == NOT_USED  # beyond the gate
     assert dcs.enter(value=0.5) == TAKEN
