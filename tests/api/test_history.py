@@ -3,6 +3,9 @@ import csv
 import pytest
 
 from kit.sensors import at, walk
+from kit.services import on_both_stores
+
+pytestmark = on_both_stores
 
 
 def test_history_is_what_went_out_and_a_late_result_does_not_rewrite_it(services):

@@ -5,7 +5,9 @@ from urllib.parse import quote
 import pytest
 
 from kit.sensors import at, walk
-from kit.services import lab_body
+from kit.services import lab_body, on_both_stores
+
+pytestmark = on_both_stores
 
 
 @pytest.fixture

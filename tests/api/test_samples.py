@@ -4,9 +4,11 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from kit.sensors import at, driven, walk
-from kit.services import codes
+from kit.services import codes, on_both_stores
 
 JSON = {"content-type": "application/json"}
+
+pytestmark = on_both_stores
 
 
 def test_estimate_has_the_documented_shape(services):

@@ -80,7 +80,8 @@ class Cable(ExitStack):
         super().__init__()
         self.state, self.heard, self._port = "whole", bytearray(), port
         self._listener = self.enter_context(socket.create_server(("127.0.0.1", 0)))
-        self.endpoint = f"opc.tcp://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.port = self._listener.getsockname()[1]
+        self.endpoint = f"opc.tcp://127.0.0.1:{self.port}"
         self._ends = []
         self.callback(_shut, [self._listener])
         self.callback(self.cut)

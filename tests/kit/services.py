@@ -3,6 +3,7 @@
 import asyncio
 import re
 import socket
+import sqlite3
 import ssl
 import subprocess
 import sys
@@ -11,13 +12,18 @@ import time
 from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
 
 import httpx
+import psycopg
+import pytest
 
 from kit.sensors import at, write
 from softsense.api.server import listen, serving, url_of
+from softsense.cli.run import sharing
 from softsense.config.loader import load_sensors
 from softsense.runtime.service import Service, compile_estimators
 from softsense.store.opening import open_database
 
+on_postgres = pytest.mark.parametrize("store", ["postgres"], indirect=True)
+on_both_stores = pytest.mark.parametrize("store", ["sqlite", "postgres"], indirect=True)
 NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)  # spares each client loading certificates
 
 
@@ -120,10 +126,10 @@ def codes(estimate):
 class Services(ExitStack):
     """Starts services on one journal, and stops whatever is left at the end."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, store=None):
         super().__init__()
         self.folder = folder
-        self.store = folder / "journal.db"
+        self.store = store or folder / "journal.db"
         self._running = self.enter_context(ExitStack())
         self._commands = 0
 
@@ -140,7 +146,8 @@ class Services(ExitStack):
         async def running():
             async with (
                 Service(configs, database, paths=paths or files, **options) as service,
-                serving(service, listener, access),
+                sharing(service, database, url_of(listener)) as peers,
+                serving(service, listener, access, peers=peers),
             ):
                 yield service
 
@@ -159,8 +166,21 @@ class Services(ExitStack):
         self.callback(command.kill)
         return command
 
-    def process(self, *sensors, port=0):
+    def process(self, *sensors, port=0, options=()):
         """As a process. Returns it, and its address."""
         paths = [write(self.folder, sensor) for sensor in sensors]
-        command = self.command("run", *paths, "--port", port, "--store", self.store)
-        return command, command.await_output(r"at (http://\S+)")[1]
+        command = self.command("run", *paths, "--port", port, "--store", self.store, *options)
+        return command, command.await_output(r"at (https?://\S+)")[1]
+
+    def sql(self, statement):
+        """On the journal, behind the service's back."""
+        if isinstance(self.store, str):
+            return execute(self.store, statement.replace("x'", "'\\x"))
+        with closing(sqlite3.connect(self.store)) as connection, connection:
+            return connection.execute(statement).fetchall()
+
+
+def execute(url, statement):
+    with psycopg.connect(url, autocommit=True) as connection:
+        cursor = connection.execute(statement)
+        return cursor.fetchall() if cursor.description else None

@@ -8,7 +8,7 @@ import pytest
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from kit.sensors import at, driven, walk, write
-from kit.services import eventually
+from kit.services import eventually, on_both_stores
 from softsense.estimation.kalman import KalmanEstimator
 from softsense.runtime.restore import Rerun
 
@@ -40,8 +40,7 @@ def reload(api):
 
 
 def stored(services, query):
-    with closing(sqlite3.connect(services.store)) as connection:
-        return connection.execute(query).fetchone()[0]
+    return services.sql(query)[0][0]
 
 
 @contextmanager
@@ -65,6 +64,7 @@ def paused_reload(api, monkeypatch):
         assert reloading.result()["changed"] == ["walk"]
 
 
+@on_both_stores
 def test_changed_model_reruns_its_history_while_the_old_one_runs_on(services, monkeypatch):
     y, api = readings(300), services.start(slow(1))
     push(api, y, 0, 250)
@@ -98,6 +98,7 @@ def test_edit_that_leaves_the_model_alone_reruns_nothing(services, monkeypatch):
     assert (sum(rows), api.read("state")["x"]) == (0, before["x"])
 
 
+@on_both_stores
 def test_bad_file_leaves_its_sensor_running_and_the_others_come_and_go(services):
     api = services.start(slow(1), walk(name="old"), paths=[services.folder])
     push(api, readings(5), 0, 5)
@@ -119,6 +120,7 @@ def test_bad_file_leaves_its_sensor_running_and_the_others_come_and_go(services)
     assert api.status()["problems"] == []
 
 
+@on_both_stores
 def test_retention_bounds_the_store_and_what_was_learned_outlives_it(services):
     count = 12_000
     y, api = readings(count), services.start(slow(0), retention=2000 * 10**6)
@@ -199,13 +201,13 @@ def test_renamed_bad_file_and_a_locked_store_stop_no_sensor(services):
     assert api.push({1: {"y": 1}}).json()["quality"] == "good"
 
 
+@on_both_stores
 def test_damaged_checkpoint_does_not_stop_retention(services):
     y, api = readings(8000), services.start(slow(0))
     for start in range(0, 7000, 1000):
         push(api, y, start, start + 1000)
     services.stop()
-    with closing(sqlite3.connect(services.store)) as connection, connection:
-        connection.execute("update checkpoints set arrays = x'00' where sample < 2000")
+    services.sql("update checkpoints set arrays = x'00' where sample < 2000")
     push(services.start(slow(0, retention=2000)), y, 7000, 8000)
     eventually(lambda: stored(services, "select count(*) from samples") < 4000)
     assert services.start(slow(0)).read("state")["x"][0] == pytest.approx(y[:, 0].sum() / 8001)

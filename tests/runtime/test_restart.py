@@ -1,19 +1,13 @@
-import sqlite3
 import time
-from contextlib import closing
 
 import numpy as np
 import pytest
 
 from kit.sensors import at, driven, walk
-from kit.services import codes
+from kit.services import codes, on_both_stores
 
 CONSTANT = [{"name": "x", "initial_std": 1}]  # seen n times, its mean is sum / (n + 1)
-
-
-def sql(services, statement):
-    with closing(sqlite3.connect(services.store)) as connection, connection:
-        return connection.execute(statement).fetchall()
+pytestmark = on_both_stores
 
 
 def long_history(services, **estimator):
@@ -50,14 +44,14 @@ def test_restart_from_a_checkpoint_gives_the_bits_of_an_unbroken_run(services, h
         return {key: api.read("state")[key] for key in ("x", "P", "u", "sample", "reasons")}
 
     assert run("broken", True) == run("unbroken", False)
-    assert sql(services, "select count(*) from checkpoints")[0][0] > 2
+    assert services.sql("select count(*) from checkpoints")[0][0] > 2
 
 
 def test_edit_that_leaves_the_model_alone_reruns_nothing_old(services):
     sensor, api = long_history(services)
     before = api.read("state")
     services.stop()
-    sql(services, f"update samples set readings = x'' where time < {1709251200 + 900}000000")
+    services.sql(f"update samples set readings = x'' where time < {1709251200 + 900}000000")
     after = services.start(sensor | {"description": "new words"}).read("state")
     assert (after["x"], after["model_id"], after["cause"]) == (
         before["x"], before["model_id"], "reload"
@@ -77,7 +71,7 @@ def test_changed_model_reruns_all_history_and_keeps_what_was_published(services)
 def test_damaged_checkpoint_costs_only_time(services):
     sensor, _ = long_history(services)
     services.stop()
-    sql(services, "update checkpoints set arrays = substr(arrays, 1, 100)")
+    services.sql("update checkpoints set arrays = substr(arrays, 1, 100)")
     assert services.start(sensor).read("state")["x"][0] == pytest.approx(3600 / 3007)
 
 
@@ -170,7 +164,7 @@ def test_checkpoint_keeps_the_count_when_the_first_samples_were_never_stored(ser
     sensor, api = long_history(services)
     before = api.read("state")
     services.stop()
-    sql(services, f"delete from samples where time < {1709251200 + 205}000000")
+    services.sql(f"delete from samples where time < {1709251200 + 205}000000")
     after = services.start(sensor).read("state")
     assert (after["sample"], after["x"]) == (before["sample"], before["x"])
 

@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 
+from kit.postgres import joined
 from kit.sensors import at, driven, walk, write
+from kit.services import on_both_stores
 from softsense.config.errors import InputError
 from softsense.store.database import StoreError
 from softsense.store.opening import open_database
@@ -64,14 +66,17 @@ def test_each_commit_is_synced_to_disk(tmp_path):
     assert (tmp_path / "a?b.db").exists()
 
 
-def test_one_bad_job_is_undone_whole_and_spares_those_beside_it(tmp_path):
+@on_both_stores
+def test_one_bad_job_is_undone_whole_and_spares_those_beside_it(store):
     def add(*names):
         return [Write(sensors.insert(), [{"name": name, "sequence_limit": 0}]) for name in names]
 
     with (
-        closing(open_database(str(tmp_path / "a.db"))) as database,
+        closing(open_database(str(store))) as database,
         closing(Writer(database)) as writer,
     ):
+        if database.is_shared:
+            joined(database)
         with database.transaction():  # holds the writer up, so that the jobs share a transaction
             jobs = [writer.submit(add(*names)) for names in ("a", "b", "cb", "d")]
         wait(jobs)

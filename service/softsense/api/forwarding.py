@@ -113,7 +113,7 @@ class Forwarder:
         async def receive_again() -> Message:
             return unread.pop() if unread else await receive()
 
-        deadline, why = time.monotonic() + _PATIENCE_SECONDS, "No instance runs it"
+        began, why = time.monotonic(), "No instance runs it"
         while not self._runs(name):
             if owner := self._cluster.owner_of(name):
                 if await self._relay(
@@ -121,11 +121,11 @@ class Forwarder:
                 ):
                     return None
                 why = f"Its owner does not answer at {owner.address}; check --advertise"
-            if self._cluster.problem:
+            if self._cluster.problem and time.monotonic() > began + _PEER_SECONDS:
                 raise UnavailableError(
                     f"This instance has lost the journal: {self._cluster.problem}."
                 )
-            if time.monotonic() > deadline:
+            if time.monotonic() > began + _PATIENCE_SECONDS:
                 raise UnavailableError(f"{name} is not running. {why}.")
             await asyncio.sleep(_LOOK_SECONDS)
         return await self._app(scope, receive_again, send)

@@ -26,6 +26,7 @@ from softsense.config.session import SessionConfig
 from softsense.config.times import SECOND
 from softsense.runtime.feed import Publication
 from softsense.runtime.service import Service, compile_estimators
+from softsense.store.database import Database
 from softsense.store.opening import open_database
 from softsense_simulators.plant import Step
 

@@ -40,11 +40,12 @@ class Cluster:
         self._thread = ThreadPoolExecutor(1, "lease")
         self._member = self._new_member()
         self._renewed: tuple[float, float] | None = None  # by both clocks
-        self._stop = asyncio.Event()
+        self._stop, self._tried = asyncio.Event(), asyncio.Event()
         service.may_write = self.holds_lease
 
     async def __aenter__(self) -> Self:
         self._task = asyncio.create_task(self._run())
+        await self._tried.wait()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -89,6 +90,7 @@ class Cluster:
                     message = "This instance runs no sensor until it can join %s: %s."
                     log.error(message, self._database.name, error, extra=about("lease_lost"))
                 self.problem = str(error)
+            self._tried.set()
             await self._end_term()
             await self._pause()
 
@@ -146,6 +148,7 @@ class Cluster:
         while True:
             with suppress(StoreError):  # whether that ends the lease is for the renewals to say
                 await self._share_once(self._member)
+            self._tried.set()
             await asyncio.sleep(_TICK_SECONDS)
 
     async def _share_once(self, member: Membership) -> None:

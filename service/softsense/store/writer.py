@@ -12,7 +12,7 @@ from typing import Any
 from sqlalchemy import Executable
 
 from softsense.config.events import about
-from softsense.store.database import Database, StoreError
+from softsense.store.database import Database, StoreError, UnconfirmedError
 from softsense.store.schema import journal_format
 
 log = logging.getLogger(__name__)
@@ -95,8 +95,9 @@ class Writer:
             if self.problem != str(error):
                 log.error("The journal cannot be written: %s.", error, extra=about("store_failed"))
             self.problem = str(error)
+            kind = UnconfirmedError if isinstance(error, UnconfirmedError) else StoreError
             for _, future in jobs:
-                future.set_exception(StoreError(str(error)))
+                future.set_exception(kind(str(error)))
             return
         if self.problem is not None:
             log.info("The journal can be written again.", extra=about("store_recovered"))
