@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo install test endurance lint
+.PHONY: demo install test bench endurance lint
 
 demo: install
 	@$(BIN)/softsense demo $(ARGS)
@@ -12,9 +12,16 @@ install: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
 
+# In about 40 minutes, on a machine that does nothing else. Or some: make bench ONLY="filters serving"
+ONLY ?= filters nonlinear serving whole_site takeover step_cost long_history accuracy detection
+bench: .venv/installed-dev
+	@$(BIN)/pip install --quiet --editable '.[bench]'
+	@set -e; for name in $(ONLY); do \
+		echo "== $$name"; PYTHONPATH=tests $(BIN)/python benchmarks/$$name.py $(ARGS); done
+
 endurance: .venv/installed-dev
 	SOFTSENSE_CRASHES=100 $(BIN)/pytest --capture=no tests/runtime/test_crashes.py
-	$(BIN)/python benchmarks/soak.py
+	PYTHONPATH=tests $(BIN)/python benchmarks/soak.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,18 +1,15 @@
 """The simulated plants' figures in docs/results.md."""
 
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
-
-from kit.plants import RUNS, coverage  # noqa: E402
-from kit.reactor import compare, record  # noqa: E402
-from softsense.cli.examples import EXAMPLES  # noqa: E402
-from softsense.config.loader import load_sensor  # noqa: E402
+from kit.plants import RUNS, coverage
+from kit.reactor import compare, record
+from kit.sensors import ROOT
+from softsense.cli.examples import EXAMPLES
+from softsense.config.loader import load_sensor
 
 config = load_sensor(ROOT / "plant_configs" / "reactor.yaml")
 with tempfile.TemporaryDirectory() as folder:

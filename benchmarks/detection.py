@@ -1,10 +1,5 @@
 """How soon faults in the simulated plants are flagged, and how often healthy ones are."""
 
-import sys
-from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-
 from kit.faults import AFTER, FAULTS, detection, false_alarms
 
 PLANTS = "reactor", "reactor_nonlinear", "four_tanks", "building_thermistor", "tank", "building"

@@ -44,6 +44,11 @@ class RandomPlant:
         y[rng.random(y.shape) < missing] = np.nan
         return u, y
 
+    def samples(self, u, y):
+        """As they are pushed."""
+        names = [f"u{i}" for i in range(u.shape[1])] + [f"y{i}" for i in range(y.shape[1] - 1)]
+        return [dict(zip(names, row, strict=True)) for row in np.hstack([u, y[:, :-1]]).tolist()]
+
     def in_statsmodels(self, y, u=None, tuned=False, univariate=False):
         """If `tuned`, it keeps no more than the filtered means and covariances."""
         p, n = self.C.shape

@@ -32,7 +32,7 @@ async def empty():
     return {}
 uvicorn.run(app, port=int(sys.argv[1]), http="h11", log_level="error", access_log=False)
 """
-PLANT = RandomPlant(12, 5, 3)
+PLANT, IDS = RandomPlant(12, 5, 3), itertools.count()
 
 
 def filled(services, count):
@@ -40,24 +40,23 @@ def filled(services, count):
     u, y = PLANT.simulate(count + 1)
     y[:, -1] = np.nan
     command, url = services.process(PLANT.sensor("long", count + 1), PLANT.sensor("other", 100))
-    api, names = services.client(url, "long"), ["u0", "u1", "u2", "y0", "y1", "y2", "y3"]
-    rows = [dict(zip(names, row, strict=False)) for row in np.hstack([u, y]).tolist()]
+    api, rows = services.client(url, "long"), PLANT.samples(u, y)
     services.client(url, "other").push({0: rows[0]}).raise_for_status()
     for first in range(0, count + 1, 2000):
         api.push(dict(enumerate(rows[first : first + 2000], first))).raise_for_status()
     return command, api, u, y
 
 
-def post_oldest(line, ids=itertools.count()):  # noqa: B008
-    """Several for one sample, each with a tenth of the weight, make one of full weight."""
-    body = {"measurement": "lab", "value": 1, "sampled_at": at(0), "id": f"r{next(ids)}"}
-    return json.loads(line.ask("/v1/sensors/long/lab-results", body | {"std": 10**0.5}))
+def post_oldest(api):
+    """Ten of these weigh as much as one reading."""
+    body = {"measurement": "lab", "value": 1, "sampled_at": at(0), "id": f"r{next(IDS)}"}
+    return json.loads(Line(api.url).ask("/v1/sensors/long/lab-results", body | {"std": 10**0.5}))
 
 
 def replay(api, u, y):
-    y[0, -1], line = 1, Line(api.url)
+    y[0, -1] = 1
     usual, tuned = PLANT.in_statsmodels(y, u), PLANT.in_statsmodels(y, u, True, True)
-    runners = {"ours": lambda: post_oldest(line), "usual": usual.filter, "tuned": tuned.filter}
+    runners = {"ours": lambda: post_oldest(api), "usual": usual.filter, "tuned": tuned.filter}
     seconds, answers = race(runners, rounds=10)
     assert answers["ours"]["replayed_samples"] == DAY + 1
     revised = api.read("history", view="revised", to=at(9), **{"from": at(0)})["signals"]["x0"]
@@ -87,8 +86,8 @@ def latency(services, api):
         f"GET estimate: median {own:.3f} ms; an empty FastAPI route {least:.3f} ms; "
         f"ratio {verdict(own / least, 2, at_most=True)}"
     )
-    line, found = Line(api.url), []
-    replaying = threading.Thread(target=lambda: [post_oldest(line) for _ in range(100)])
+    found = []
+    replaying = threading.Thread(target=lambda: [post_oldest(api) for _ in range(100)])
     replaying.start()
     while replaying.is_alive():
         found.append(ours.latency(path))
@@ -120,8 +119,7 @@ def start(services):
 
 
 def growth(command, api, count):
-    line = Line(api.url)
-    seconds, _ = race({"replay": lambda: post_oldest(line)})
+    seconds, _ = race({"replay": lambda: post_oldest(api)})
     megabytes = psutil.Process(command.process.pid).memory_info().rss / 1e6
     print(f"A window of {count:,}: replay {1e3 * seconds['replay']:.0f} ms; {megabytes:.0f} MB")
 

@@ -9,13 +9,11 @@ from pathlib import Path
 import numpy as np
 from ruamel.yaml import YAML
 
-ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
-
-from kit.plants import readings_of  # noqa: E402
-from softsense.cli.examples import EXAMPLES  # noqa: E402
-from softsense.config.loader import load_sensor  # noqa: E402
-from softsense.estimation.contract import Block  # noqa: E402
+from kit.plants import readings_of
+from kit.sensors import ROOT
+from softsense.cli.examples import EXAMPLES
+from softsense.config.loader import load_sensor
+from softsense.estimation.contract import Block
 
 CASES = [
     ("reactor", {}, 20_000),

@@ -36,7 +36,7 @@ def test_order_of_arrival_changes_no_bit(new):
         assert belief(sensor) == belief(on_time) != belief(start)
 
 
-@pytest.mark.parametrize("window", [1, 255, 256, 257, 600])
+@pytest.mark.parametrize("window", [1, 255, 1023, 1024, 1025])
 def test_replays_stay_exact_as_the_window_slides(new, window):
     """With no process noise nothing is forgotten, so every result shows at the end."""
     rng = np.random.default_rng(window)

@@ -43,6 +43,7 @@ def create_app(
     )
     app.state.service, app.state.access, app.state.waiting = service, access, WaitingRoom()
     app.state.peers = peers
+    app.add_middleware(estimates.Shortcut, service=service)
     if peers is not None:
         app.add_middleware(peers.forwarder, service=service)
     app.add_middleware(BodyGuard)

@@ -1,16 +1,20 @@
 """Routes for the latest estimate, and for the samples that lead to it."""
 
+import re
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Body, Query, Request, Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from softsense.api.replies import EstimateReply, StateReply, no_estimate, reply
+from softsense.api.replies import EstimateReply, StateReply, estimate_json, no_estimate, reply
 from softsense.api.requests import EstimateQuery, Plain, SamplesBody, StateQuery, TheSensor
 from softsense.runtime.feed import Publication
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.pushing import push_samples
+from softsense.runtime.service import Service
 
 router = APIRouter(prefix="/v1/sensors/{name}", tags=["estimates"])
+_ESTIMATE = re.compile(r"/v1/sensors/([^/]+)/estimate")
 _NONE_CAME: dict[int | str, dict[str, Any]] = {204: {"description": "No newer one came in time"}}
 
 
@@ -40,6 +44,23 @@ async def post_samples(live: TheSensor, body: Annotated[SamplesBody, Body()], _:
     if publication is None:
         raise no_estimate(live)
     return reply(EstimateReply.of(live.config, publication))
+
+
+class Shortcut:
+    """Answers a plain GET of an estimate before the router, which would take as long again."""
+
+    def __init__(self, app: ASGIApp, service: Service) -> None:
+        self._app, self._service = app, service
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        is_plain = scope.get("method") == "GET" and not scope["query_string"]
+        found = _ESTIMATE.fullmatch(scope["path"]) if is_plain else None
+        live, app = self._service.sensors.get(found[1]) if found else None, self._app
+        if live is not None and live.is_loaded and live.feed.latest:
+            app = Response(
+                estimate_json(live.config, live.feed.latest), 200, None, "application/json"
+            )
+        await app(scope, receive, send)
 
 
 async def _newer(

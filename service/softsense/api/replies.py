@@ -116,7 +116,10 @@ class EstimateReply(PublicationReply):
 
 
 def estimate_json(config: SensorConfig, publication: Publication) -> bytes:
-    return to_json(EstimateReply.of(config, publication), inf_nan_mode="null")
+    """Made once, for all who ask."""
+    if not publication.json:
+        publication.json.append(to_json(EstimateReply.of(config, publication), inf_nan_mode="null"))
+    return publication.json[0]
 
 
 class StateReply(PublicationReply):

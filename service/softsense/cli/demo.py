@@ -24,8 +24,9 @@ from softsense.config.loader import load_sensor
 from softsense.config.schema import SensorConfig, Signal
 from softsense.config.session import SessionConfig
 from softsense.config.times import SECOND
+from softsense.runtime.compiling import compile_estimators
 from softsense.runtime.feed import Publication
-from softsense.runtime.service import Service, compile_estimators
+from softsense.runtime.service import Service
 from softsense.store.database import Database
 from softsense.store.opening import open_database
 from softsense_simulators.plant import Step

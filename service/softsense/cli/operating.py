@@ -154,3 +154,11 @@ def backup(
             raise InputError("--store is on PostgreSQL, which has its own tools. Use pg_dump.")
         back_up(path_of(store), out)
     print(f"Wrote {out}, and found it whole. To restore it, run with it as --store.")
+
+
+def compile() -> None:
+    """Compile every estimator now, as for an image, so that no start has to. It takes minutes."""
+    from softsense.runtime.compiling import compile_everything
+
+    for name in compile_everything():
+        print(f"Compiling {name}.", flush=True)

@@ -1,6 +1,7 @@
 """`softsense run`."""
 
 import asyncio
+import gc
 import logging
 import signal
 from collections.abc import AsyncIterator
@@ -18,7 +19,8 @@ from softsense.config.errors import listed
 from softsense.config.events import about
 from softsense.config.loader import load_sensors
 from softsense.offline.diagnosis import warnings_of
-from softsense.runtime.service import Service, compile_estimators
+from softsense.runtime.compiling import compile_estimators
+from softsense.runtime.service import Service
 from softsense.store.database import Database
 from softsense.store.opening import open_database
 
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
     from softsense.api.forwarding import Peers
 
 log = logging.getLogger(__name__)
+
+_YOUNG_OBJECTS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +89,9 @@ def run_service(paths: list[Path], settings: Settings) -> None:
         if tokens and not (is_near or tls):
             log.warning("Tokens cross the network in clear text. Give --tls-certificate.")
         compile_estimators(configs)
+        # A tick makes and drops thousands of objects, and each full collection stalls everything.
+        gc.freeze()
+        gc.set_threshold(_YOUNG_OBJECTS)
         run_until_stopped(work)
 
 

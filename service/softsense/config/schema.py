@@ -13,7 +13,7 @@ import numpy as np
 from softsense.config.session import SessionConfig
 from softsense.config.tags import Tag
 from softsense.estimation import Belief, LinearModel, start_at_steady_state, start_from_measurements
-from softsense.estimation.arrays import Flags, Vector
+from softsense.estimation.arrays import Flags, Integers, Vector
 from softsense.estimation.contract import Estimator, Form
 from softsense.estimation.dynamics import Dynamics
 from softsense.estimation.starting import start_on_model
@@ -172,6 +172,16 @@ class SensorConfig:
         when = self.run_condition
         own = (when.signal,) if when and when.signal.role == "condition" else ()
         return self.inputs + tuple(signal for signal in self.measurements if not signal.lab) + own
+
+    @cached_property
+    def polled_tags(self) -> tuple[Tag, ...]:
+        """One for each sampled signal, or none at all."""
+        return tuple(signal.tag for signal in self.sampled if signal.tag)
+
+    @cached_property
+    def online(self) -> Integers:
+        """The place of each online measurement among them all."""
+        return np.flatnonzero([not signal.lab for signal in self.measurements])
 
     @cached_property
     def lab_routes(self) -> list[tuple[str, LabTags | Analyser]]:

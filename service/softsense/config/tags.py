@@ -22,6 +22,9 @@ class Tag:
     identifier: int | str | uuid.UUID | bytes
     element: int | None = None  # where the id is no string, which could hold the brackets itself
 
+    def __hash__(self) -> int:
+        return hash(self.identifier)  # quicker than of all the fields, for thousands each sample
+
     def __str__(self) -> str:
         return self.text
 

@@ -6,8 +6,6 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import solve_ivp
-from scipy.interpolate import make_interp_spline
 
 from softsense.estimation.analysis import eigenvalues_of
 from softsense.estimation.arrays import Complexes, Matrix, Vector, checked, covariance, square
@@ -95,6 +93,8 @@ def continuous_filter(
 
     start = np.concatenate([checked("prior.x", prior.x, (n,)), prior.P.ravel()])
     size = or_one(np.sqrt(np.diag(prior.P) + np.diag(W) * np.ptp(times)))
+    from scipy.integrate import solve_ivp  # slow to import, and no service needs it
+
     path = solve_ivp(
         rates,
         (times[0], times[-1]),
@@ -126,4 +126,6 @@ def _function(name: str, signal: Signal, times: Vector, width: int) -> Callable[
     if callable(signal):
         return lambda time: checked(name, signal(time), (width,))
     values = checked(name, signal, (len(times), width))
+    from scipy.interpolate import make_interp_spline
+
     return make_interp_spline(times, values, k=1) if width else lambda _: values[0]

@@ -12,6 +12,7 @@ from softsense.estimation.loop import Data, Layout, Output
 from softsense.estimation.model import Belief, LinearModel
 from softsense.estimation.terms import Terms
 
+_SMALL_MODEL = 20  # states; with so few, a segment's overhead would rival its samples
 _LARGE_MEMORY = 10_000  # numbers in a checkpoint
 _NO_ROWS, _NO_TERMS = np.zeros(0, np.int64), np.zeros((0, 0))
 
@@ -32,7 +33,7 @@ class LinearEstimator(ABC):
         `terms` fill in the first states' entries of C and H at each sample.
         """
         self.model, self._terms = model, terms
-        self.warm_up, self.segment_samples = 0, 256
+        self.warm_up, self.segment_samples = 0, 1024 if len(model.A) <= _SMALL_MODEL else 256
         if terms is not None:
             self.warm_up = terms.response
             self.segment_samples = 256 if terms.memory_size < _LARGE_MEMORY else 4096

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from softsense.estimation.arrays import EPS, Matrix, Vector, root_of, symmetric
 from softsense.estimation.contract import Checkpoint
 from softsense.estimation.dynamics import FaultError
 from softsense.estimation.extended import LinearisingEstimator
+from softsense.estimation.horizon_pass import Horizon, improve
 from softsense.estimation.model import Belief
 from softsense.estimation.nonlinear import DIVERGED, Corrected, Image, Readings, Setting
 from softsense.estimation.scaling import or_one
@@ -25,6 +25,8 @@ from softsense.estimation.scaling import or_one
 _MOST_STEPS = 60
 _FULL_STEPS = 8  # after these, a step that is no shorter than the last is halved
 _SETTLED, _GOOD_ENOUGH = 1e-5, 0.1  # a step's length, in standard deviations
+
+_Step = tuple[Matrix, Matrix, Matrix]  # a path, its deviations, and its last state's covariance
 
 
 class _Sample(NamedTuple):
@@ -83,40 +85,43 @@ class MovingHorizonEstimator(LinearisingEstimator):
     def _solve(self, arrival: Belief, samples: Sequence[_Sample]) -> tuple[Matrix, Matrix]:
         """The path, and the covariance of its last state as if there were no bounds."""
         path = np.array([sample.guess for sample in samples])
-        start = _thin(root_of(arrival.P))
-        whiten = [np.linalg.inv(np.linalg.cholesky(sample.readings.R)) for sample in samples]
+        horizon = self._recorded and _horizon_of(arrival, samples)
         before, share, last = path, 1.0, np.inf
         for count in range(_MOST_STEPS):
             try:
-                better, roots = self._improve(samples, path, (arrival.x, start), whiten)
+                found = horizon and self._improve_freely(horizon, path)
+                horizon = found and horizon  # once a bound acts, it will at the next step too
+                better, std, P = found or self._improve(samples, path, arrival)
             except FaultError:
                 if before is path or count == _MOST_STEPS - 1:
                     raise
                 path = (path + before) / 2  # the step left the model's domain
                 continue
-            std = np.linalg.norm(roots, axis=2) + 1e-7 * np.abs(path)
+            std = std + 1e-7 * np.abs(path)
             length = float(np.abs((better - path) / or_one(std)).max())
             if length < _SETTLED or (count >= 2 * _FULL_STEPS and length < _GOOD_ENOUGH):
-                return better, symmetric(roots[-1] @ roots[-1].T)
+                return better, P
             if count >= _FULL_STEPS and length >= last:
                 share /= 2
             before, path, last = path, path + share * (better - path), length
             if share < 1e-3:  # it is stuck at a kink, which is then the optimum
-                return path, symmetric(roots[-1] @ roots[-1].T)
+                return path, P
         raise FaultError("The moving-horizon solver did not converge.")
 
-    def _improve(
-        self,
-        samples: Sequence[_Sample],
-        path: Matrix,
-        start: tuple[Vector, Matrix],
-        whiten: Sequence[Matrix],
-    ) -> tuple[Matrix, Matrix]:
-        """The best path for the model as linearised along `path`, and roots of its covariances.
+    def _improve_freely(self, horizon: Horizon, path: Matrix) -> _Step | None:
+        """Like `_improve`, but compiled. None if a bound acts, or the numbers need more care."""
+        assert self._recorded is not None
+        step = np.empty(path.shape), np.empty(path.shape), np.empty(horizon.P.shape)
+        is_sound = improve(self._recorded, self._arrival._rules, horizon, path, *step)
+        return step if is_sound and (self._clip(step[0]) == step[0]).all() else None
 
-        `start` is the arrival cost's mean and root. The unknowns are unit noises e, so that
-        x(j) = centre[j] + lever[j] e, and a singular P or Q is no obstacle.
+    def _improve(self, samples: Sequence[_Sample], path: Matrix, arrival: Belief) -> _Step:
+        """The best path for the model as linearised along `path`.
+
+        The unknowns are unit noises e, so that x(j) = centre[j] + lever[j] e, and a singular P or
+        Q is no obstacle.
         """
+        start = arrival.x, _thin(root_of(arrival.P))
         n, G = path.shape[1], self._noise.G
         stirs, tells = [], []
         for readings in (sample.readings for sample in samples[:-1]):
@@ -138,7 +143,8 @@ class MovingHorizonEstimator(LinearisingEstimator):
                 mean, slope = self._dynamics.read_slope(x, sample.u)
                 C = slope[rows, :n]
                 seen, error = C @ lever[j], sample.readings.values - mean[rows] - C @ off
-                misfits.append(whiten[j] @ np.column_stack([seen, error]))
+                root = np.linalg.cholesky(sample.readings.R)
+                misfits.append(np.linalg.solve(root, np.column_stack([seen, error])))
             if j < len(stirs):
                 after, slope = self._dynamics.step_slope(x, sample.drive)
                 centre[j + 1], lever[j + 1] = after + slope[:, :n] @ off, slope[:, :n] @ lever[j]
@@ -158,7 +164,8 @@ class MovingHorizonEstimator(LinearisingEstimator):
             else flat
         )
         best = self._within_bounds(centre.ravel() + roots @ triangle[:, size], roots)
-        return self._clip(best.reshape(path.shape)), roots.reshape(lever.shape)
+        std, last = np.linalg.norm(roots, axis=1).reshape(path.shape), roots[-n:]
+        return self._clip(best.reshape(path.shape)), std, symmetric(last @ last.T)
 
     def _within_bounds(self, best: Vector, roots: Matrix) -> Vector:
         """`best + roots e` for the shortest e that meets the bounds: a least-distance problem."""
@@ -173,6 +180,8 @@ class MovingHorizonEstimator(LinearisingEstimator):
         sides, short = np.vstack([roots, -roots])[live] / size[live, None], short[live] / size[live]
         if (furthest := short.max(initial=0.0)) <= 0:
             return best
+        from scipy.optimize import nnls  # slow to import, and seldom needed
+
         system = np.vstack([sides.T, short / furthest])
         target = np.eye(len(system))[-1]
         try:
@@ -182,6 +191,21 @@ class MovingHorizonEstimator(LinearisingEstimator):
         if residual[-1] > -1e-12:  # the noise allows no path inside them, so it is clipped
             return best
         return np.asarray(best - roots @ residual[:-1] / residual[-1] * furthest)
+
+
+def _horizon_of(arrival: Belief, samples: Sequence[_Sample]) -> Horizon:
+    _, u, drive, readings = zip(*samples, strict=True)
+    rows, values, R, _ = zip(*readings, strict=True)
+    return Horizon(
+        np.array(arrival.x),
+        np.array(arrival.P, order="C"),
+        np.array(u),
+        np.array(drive),
+        np.cumsum([len(each) for each in rows]),
+        np.concatenate(rows),
+        np.concatenate(values),
+        np.concatenate([each.diagonal() for each in R]),
+    )
 
 
 def _thin(root: Matrix) -> Matrix:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 from asyncua import Client, ua
@@ -19,6 +20,7 @@ _TOO_MANY = (
     ua.StatusCodes.BadResponseTooLarge,
 )
 NO_NAMESPACE = "the server has no such namespace"
+_NOWHERE = Reading(math.nan, NO_NAMESPACE)
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,10 +39,18 @@ class Setting:
     wraps: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Place:
     node: ua.NodeId
     element: int | None = None
+
+    @cached_property
+    def key(self) -> str:
+        return self.node.to_string()
+
+    @cached_property
+    def request(self) -> ua.ReadValueId:
+        return ua.ReadValueId(self.node, ua.AttributeIds.Value)
 
 
 class Session:
@@ -66,16 +76,16 @@ class Session:
         places = await self.resolve(tags)
         if not places:  # still a round trip, so that an empty sample proves the plant is there
             await self.read_standard(_IDS.Server_ServerStatus_State)
-        nodes = list(dict.fromkeys(place.node for place in places.values()))
-        found = dict(
-            zip(nodes, await self.read_attribute(nodes, ua.AttributeIds.Value), strict=True)
-        )
-        readings = {}
-        for tag, place in places.items():
-            readings[tag] = reading_of(found[place.node], place.element)
-            if readings[tag].problem == "BadNodeIdUnknown":  # it may come back as something else
+        asked = {place.key: place.request for place in places.values()}
+        found = dict(zip(asked, await self._read([*asked.values()]), strict=True))
+        readings = []
+        for tag in tags:
+            place = places.get(tag)
+            reading = reading_of(found[place.key], place.element) if place else _NOWHERE
+            if reading.problem == "BadNodeIdUnknown":  # it may come back as something else
                 self._places.pop(tag, None)
-        return [readings.get(tag) or Reading(math.nan, NO_NAMESPACE) for tag in tags]
+            readings.append(reading)
+        return readings
 
     async def write(
         self, settings: Sequence[Setting], may_write: Callable[[], bool] = lambda: True
@@ -118,7 +128,7 @@ class Session:
     async def resolve(self, tags: Sequence[Tag]) -> dict[Tag, Place]:
         """Leaves out tags whose namespace is unknown. A starting server may yet add it."""
         places = {tag: self._places[tag] for tag in tags if tag in self._places}
-        if not (new := [tag for tag in tags if tag not in places]):
+        if len(places) == len(tags) or not (new := [tag for tag in tags if tag not in places]):
             return places
         uris = await self.namespaces() if any(isinstance(t.namespace, str) for t in new) else []
         indexes: dict[int | str, Any] = {uri: index for index, uri in enumerate(uris)}
@@ -167,10 +177,14 @@ class Session:
     async def read_attribute(
         self, nodes: list[ua.NodeId], attribute: ua.AttributeIds
     ) -> list[ua.DataValue]:
-        async def send(chunk: list[ua.NodeId]) -> list[ua.DataValue]:
-            return await self.client.uaclient.read_attributes(chunk, attribute)  # with MaxAge 0
+        return await self._read([ua.ReadValueId(node, attribute) for node in nodes])
 
-        return await self._in_chunks("read", send, nodes)
+    async def _read(self, requests: list[ua.ReadValueId]) -> list[ua.DataValue]:
+        async def send(chunk: list[ua.ReadValueId]) -> list[ua.DataValue]:
+            fresh = ua.ReadParameters(0, ua.TimestampsToReturn.Neither, chunk)
+            return await self.client.uaclient.read(fresh)
+
+        return await self._in_chunks("read", send, requests)
 
     async def _in_chunks(
         self,

@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from softsense.config.events import about
@@ -27,6 +27,7 @@ class Publication:
     cause: Cause
     estimate: Estimate
     reasons: tuple[Reason, ...]  # the estimate's own and the service's
+    json: list[bytes] = field(default_factory=list)  # the reply, once it has been made
 
     @property
     def quality(self) -> Quality:

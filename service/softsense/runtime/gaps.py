@@ -34,7 +34,7 @@ async def missed_samples(
     if following - last <= _FEWEST_MISSED * step:
         return {}
     start = max(last, following - min(config.window_samples, _MOST_MISSED) * step)
-    tags = [signal.tag for signal in config.sampled if signal.tag]
+    tags = config.polled_tags
     history = await connection.history(tags, start, following - step, now())
     fresh: dict[int, dict[int, float]] = {}
     for column, tag in enumerate(tags):

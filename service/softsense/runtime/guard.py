@@ -57,6 +57,8 @@ class WriteGuard:
 
         Lab results between two samples share that sample's step.
         """
+        if not self._guarded:
+            return estimate.values, ()
         values, reasons = estimate.values.copy(), []
         for at, signal, tag in self._guarded:
             value, (low, high) = float(values[at]), signal.write_limits

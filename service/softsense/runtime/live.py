@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +15,7 @@ from softsense.estimation.arrays import Integers, Matrix
 from softsense.runtime.feed import Feed, Publication
 from softsense.runtime.refusals import UnavailableError
 from softsense.runtime.restore import Rerun, checkpoint_due
+from softsense.runtime.threads import Threads
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.quality import Quality, Reason
 from softsense.store.database import Database, StoreError
@@ -50,7 +51,7 @@ class LiveSensor:
         config: SensorConfig,
         database: Database,
         writer: Writer,
-        threads: Executor,
+        threads: Threads,
         retention: int | None,
     ) -> None:
         """`retention` serves unless the sensor file has its own."""
@@ -166,7 +167,9 @@ class LiveSensor:
 
     async def compute(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """Run in a thread. There are as many as are needed, so that no sensor waits for another."""
-        return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
+        return await asyncio.get_running_loop().run_in_executor(
+            self._threads.pool, work, *arguments
+        )
 
     async def take_samples(
         self, times: Integers, readings: Matrix, arrived_at: int, patience: float | None = None
@@ -186,7 +189,7 @@ class LiveSensor:
                 self._checkpointed = sensor.settled.sample
             return sensor, [self.journal.samples.write(readings, rows, arrived_at), *due], bool(due)
 
-        sensor, writes, has_checkpoint = await self.compute(advance)
+        sensor, writes, has_checkpoint = await self._threads.queue(advance)
         passed = sensor.latest - self.sensor.latest if self.sensor.has_samples else len(times)
         await self.commit(sensor, writes, patience)
         self.counts.samples += len(times)
@@ -231,7 +234,7 @@ class LiveSensor:
 
         future = self._writer.submit(writes)
         future.add_done_callback(note_reserve)
-        stored = asyncio.wrap_future(future)
+        stored = self._threads.follow(future)
         if patience is None:
             await stored
         else:

@@ -30,7 +30,11 @@ class _Polled(NamedTuple):
     time: int
     sample_time: int
     arrived_at: int
-    readings: Mapping[Tag, Reading]
+    tags: tuple[Tag, ...]
+    numbers: list[float]
+
+    def reordered(self, tags: tuple[Tag, ...]) -> list[float]:
+        return [self.numbers[self.tags.index(tag)] for tag in tags]
 
 
 class Intake:
@@ -42,20 +46,19 @@ class Intake:
         self._filled = asyncio.Event()
         self._trouble: str | None = None
 
-    @property
-    def tags(self) -> list[Tag]:
-        return [signal.tag for signal in self.live.config.sampled if signal.tag]
-
     def offer(self, step: int, arrived_at: int, readings: Mapping[Tag, Reading]) -> None:
-        own = {tag: readings[tag] for tag in self.tags if tag in readings}
-        for signal in self.live.config.sampled:
-            if signal.tag in own:
-                reading = own[signal.tag]
-                problem = (
-                    reading.problem if math.isnan(number_of(reading, self.live.config)) else None
-                )
-                self.live.note_tag("read_failed", signal.tag.text, signal.name, problem)
-        self._waiting.append(_Polled(arrived_at - arrived_at % step, step, arrived_at, own))
+        live, config = self.live, self.live.config
+        try:
+            own = [readings[tag] for tag in config.polled_tags]
+        except KeyError:  # its file was reloaded during the read
+            return
+        numbers = [number_of(reading, config) for reading in own]
+        if live.problems or math.isnan(sum(numbers)):
+            for signal, reading, number in zip(config.sampled, own, numbers, strict=False):
+                problem = reading.problem if math.isnan(number) else None
+                live.note_tag("read_failed", str(signal.tag), signal.name, problem)
+        time = arrived_at - arrived_at % step
+        self._waiting.append(_Polled(time, step, arrived_at, config.polled_tags, numbers))
         self._filled.set()
 
     async def run(self) -> None:
@@ -72,11 +75,13 @@ class Intake:
                 self.complain("computation_failed", f"The sample was not taken: {error!r}.")
 
     async def _take_waiting(self) -> None:
-        live, sensor, config, tags = self.live, self.live.sensor, self.live.config, self.tags
+        live, sensor, config = self.live, self.live.sensor, self.live.config
+        tags = config.polled_tags
         waiting = [
             polled
             for polled in self._waiting  # some may have been polled for the file before a reload
-            if polled.sample_time == config.sample_time and all(t in polled.readings for t in tags)
+            if polled.sample_time == config.sample_time
+            and (polled.tags is tags or {*tags} <= {*polled.tags})
         ]
         self._waiting.clear()
         if not waiting or config.opcua is None:
@@ -87,7 +92,7 @@ class Intake:
             if polled.time > newest:
                 newest = polled.time
                 times.append(polled.time)
-                rows.append([number_of(polled.readings[tag], config) for tag in tags])
+                rows.append(polled.numbers if polled.tags is tags else polled.reordered(tags))
         if not times:
             if waiting[-1].time < newest:
                 behind = f"The clock is behind the latest sample, {format_time(newest)}."
@@ -114,7 +119,9 @@ async def poll(connection: Connection, intakes: Collection[Intake], sample_time:
     while True:
         await sleep_past(sample_time)
         group = [intake for intake in intakes if intake.live.config.sample_time == sample_time]
-        tags = list(dict.fromkeys(tag for intake in group for tag in intake.tags))
+        tags = list(
+            dict.fromkeys(tag for intake in group for tag in intake.live.config.polled_tags)
+        )
         asked_at = now()
         try:
             readings = dict(zip(tags, await connection.read(tags), strict=True))

@@ -87,7 +87,7 @@ class Rerun:
             times, readings = _on_grid(stored, self.sensor.grid, after=self.sensor.latest)
             if len(times):
                 self._verdicts |= self.sensor.final_verdicts()
-                self.sensor, _ = self.sensor.with_samples(times, readings)
+                self.sensor = self.sensor.rerunning(times, readings)
             if writes := checkpoint_due(self.sensor, self._journal, self.checkpointed):
                 self._writes += writes
                 self.checkpointed = self.sensor.settled.sample

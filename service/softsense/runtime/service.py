@@ -7,25 +7,24 @@ from functools import partial
 from pathlib import Path
 from typing import Self, TypeVar
 
-import numpy as np
-
 from softsense.config.errors import quoted, suggestion
 from softsense.config.schema import OpcUaConfig, SensorConfig
 from softsense.config.session import SessionConfig
 from softsense.runtime.claims import Claims
+from softsense.runtime.compiling import compile_estimators
 from softsense.runtime.lab_folder import FolderWatch
 from softsense.runtime.live import LiveSensor
 from softsense.runtime.plant_link import PlantLink
 from softsense.runtime.refusals import NotFoundError, UnavailableError
 from softsense.runtime.reloading import Reloaded, reread
-from softsense.sensor.engine import SoftSensor
+from softsense.runtime.threads import Threads
 from softsense.sensor.quality import Quality, Reason
 from softsense.store.database import Database, StoreError
 from softsense.store.writer import PROBE, Writer
 
-_QUERY_THREADS, _LIMIT_THREADS = 4, 10_000
+_QUERY_THREADS = 4
 _MOST_PROBLEMS = 1000  # of a sensor
-_LOADS_AT_ONCE, _LONG_LOAD_SECONDS = 2, 1
+_LOADS_AT_ONCE, _LONG_LOAD_SECONDS = 2, 5
 
 T = TypeVar("T")
 
@@ -45,8 +44,7 @@ class Service:
         """`paths` are the files and folders that a reload reads."""
         self._database, self._retention, self.shadow = database, retention, shadow
         self.writer = Writer(database)
-        # Threads are made only as needed, so that no sensor waits for another.
-        self._threads = ThreadPoolExecutor(_LIMIT_THREADS, "sensor")
+        self._threads = Threads()
         self._queries = ThreadPoolExecutor(_QUERY_THREADS, "query")
         self.configs = {config.name: config for config in configs}
         self.sensors: dict[str, LiveSensor] = {}  # those that run here
@@ -72,7 +70,7 @@ class Service:
         async with self._reloading:
             await asyncio.gather(*(link.close() for link in self._links.values()))
             await self._folders.close()
-        for stop in (self._threads.shutdown, self._queries.shutdown, self.writer.close):
+        for stop in (self._threads.pool.shutdown, self._queries.shutdown, self.writer.close):
             await asyncio.to_thread(stop)
 
     def release_clients(self) -> None:
@@ -255,10 +253,3 @@ class Service:
         except StoreError as error:
             problems.append(f"The journal cannot be written: {error}.")
         return problems
-
-
-def compile_estimators(configs: Sequence[SensorConfig]) -> None:
-    """Compile or load the estimators' loops now, so that no sample has to wait for that."""
-    for config in configs:
-        nothing = np.full((1, len(config.sampled)), np.nan)
-        SoftSensor(config).with_samples(np.zeros(1, np.int64), nothing)[0].health()

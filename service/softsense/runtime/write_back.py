@@ -141,8 +141,9 @@ class WriteBack:
             return ()
         refused = await self._connection.write([setting for _, _, setting in items])
         for target, signal, setting in items:
-            problem = refused.get(setting.tag)
-            target.live.note_tag("write_refused", setting.tag.text, signal, problem)
+            if refused or target.live.problems:
+                problem = refused.get(setting.tag)
+                target.live.note_tag("write_refused", setting.tag.text, signal, problem)
         return refused
 
 

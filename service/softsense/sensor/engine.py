@@ -2,7 +2,6 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -49,6 +48,7 @@ class SoftSensor:
         self._tail: Segment | None = None  # the latest sample alone
         self._screened: Screened | None = None  # these two end with the latest sample
         self._last: Run | None = None
+        self._estimate: Estimate | None = None
 
     @property
     def has_samples(self) -> bool:
@@ -106,7 +106,7 @@ class SoftSensor:
 
     def described_by(self, config: SensorConfig) -> "SoftSensor":
         """The same sensor, under a file that differs in nothing that it has computed with."""
-        sensor = copy(self)
+        sensor = self._copy()
         sensor.config, sensor._screen, sensor._monitor = config, Screen(config), Monitor(config)
         return sensor
 
@@ -122,15 +122,28 @@ class SoftSensor:
 
     def with_samples(self, times: Integers, readings: Matrix) -> tuple["SoftSensor", Rows]:
         """Take samples for rising grid points after the latest. NaN marks a missing reading."""
-        sensor = copy(self)
+        sensor, parts = self._taking(times, readings, report=True)
+        return sensor, Rows.joined(parts)
+
+    def rerunning(self, times: Integers, readings: Matrix) -> "SoftSensor":
+        """Likewise, for samples whose estimates have been published already."""
+        return self._taking(times, readings, report=False)[0]
+
+    def _taking(
+        self, times: Integers, readings: Matrix, *, report: bool
+    ) -> tuple["SoftSensor", list[Rows]]:
+        sensor = self._copy()
         sensor._grid = self.grid_for(int(times[0]))
         if self.verdicts:  # dropped only now, so that the caller has seen each
             sensor._note_verdicts(dict.fromkeys(self.final_verdicts()))
+        beginnings = self._beginnings(readings)
+        is_next = sensor.grid.nearest(int(times[0])) == self._head.sample
+        if len(times) == 1 and is_next and not beginnings:  # the usual case, in half the time
+            return sensor, sensor._append(readings.astype(np.float64), report)
         samples = sensor.grid.nearest(times)
         steps = np.diff(samples, prepend=self.latest)
         if (steps < 1).any():
             raise ValueError("samples must come in order, after the latest one")
-        beginnings = self._beginnings(readings)
         outages = (np.flatnonzero(steps[1:] > self.config.window_samples) + 1).tolist()
         starts = sorted({0, *beginnings, *outages})
         parts = []
@@ -138,8 +151,8 @@ class SoftSensor:
             if start in beginnings:
                 sensor._begin(int(samples[start]), readings[start : start + 1])
             sensor._cross_outage(int(samples[start]) - self.config.window_samples)
-            parts += sensor._step_through(samples[start:stop], readings[start:stop])
-        return sensor, Rows.joined(parts)
+            parts += sensor._step_through(samples[start:stop], readings[start:stop], report)
+        return sensor, parts
 
     def with_result(
         self, add: LabResult | None, *, instead_of: LabResult | None = None
@@ -148,7 +161,7 @@ class SoftSensor:
         changed = [result for result in (add, instead_of) if result is not None]
         if any(self.is_too_old(result) for result in changed):
             raise ValueError("a result outside the window cannot change the estimate")
-        sensor = copy(self)
+        sensor = self._copy()
         sensor._results = self._results.changed(instead_of, add)
         sensor._note_verdicts({result.id: None for result in changed})
         if not (changed and self.has_samples):
@@ -178,6 +191,15 @@ class SoftSensor:
         return verdict or "applied"
 
     def estimate(self) -> Estimate:
+        self._estimate = self._estimate or self._latest_estimate()
+        return self._estimate
+
+    def _copy(self) -> "SoftSensor":
+        sensor = object.__new__(SoftSensor)
+        vars(sensor).update(vars(self), _estimate=None)
+        return sensor
+
+    def _latest_estimate(self) -> Estimate:
         screened, last = self._screened, self._last
         assert screened is not None, "there is no estimate before the first sample"
         assert last is not None
@@ -234,7 +256,7 @@ class SoftSensor:
             sample = self.grid.nearest(result.sampled_at)
             if sample >= self._head.sample:
                 self._coast(sample)
-                self._append(np.full((1, len(self.config.sampled)), np.nan))
+                self._append(np.full((1, len(self.config.sampled)), np.nan), False)
         self._coast(stop)
 
     def _coast(self, stop: int) -> None:
@@ -245,7 +267,7 @@ class SoftSensor:
         self._head = replace(head, sample=stop, checkpoint=checkpoint, failed_at=failed_at)
         self._segments, self._tail = (), None
 
-    def _step_through(self, samples: Integers, readings: Matrix) -> list[Rows]:
+    def _step_through(self, samples: Integers, readings: Matrix, report: bool) -> list[Rows]:
         """Advance over every grid point up to the last of `samples`."""
         parts, length = [], self.config.estimator.segment_samples
         while (first := self._head.sample) <= samples[-1]:
@@ -253,30 +275,31 @@ class SoftSensor:
             inside = slice(*np.searchsorted(samples, [first, stop]))
             dense = np.full((stop - first, readings.shape[1]), np.nan)
             dense[samples[inside] - first] = readings[inside]
-            parts.append(self._append(dense).take(samples[inside] - first))
-            if self._segments[0].stop <= self.oldest:
-                self._segments = tuple(self.segments_from(self.oldest))
-                kept = self._results.between(self.grid, self.settled.sample, None)
-                self._results = CountingResults(kept)
+            parts += [rows.take(samples[inside] - first) for rows in self._append(dense, report)]
         return parts
 
-    def _append(self, readings: Matrix) -> Rows:
+    def _append(self, readings: Matrix, report: bool) -> list[Rows]:
         head, previous = self._head, self.config.holds_previous
         screened = self._screen.apply(head.held, head.sample, readings, head.first)
         u, drive = screened.u, None
-        if previous.any():
+        if np.count_nonzero(previous):
             self._redrive(u[0])
             drive = np.where(previous, np.concatenate([u[1:], u[-1:]]), u)
         resting = screened.resting if self.config.run_condition else None
-        segment = Segment(self._head, u, screened.y, drive, screened.quality, resting)
-        runs = self._run_to_head(segment, screened.held, report_all=True)
+        y = screened.y.take(self.config.online, axis=1)
+        segment = Segment(self._head, u, y, drive, screened.quality, resting)
+        runs = self._run_to_head(segment, screened.held, report_all=report)
         self._screened = screened
 
         if self._segments and head.sample % self.config.estimator.segment_samples:
             self._segments = (*self._segments[:-1], self._segments[-1].followed_by(segment))
         else:
             self._segments = (*self._segments, segment)
-        return Rows.joined([run.rows(self.config, self.grid) for run in runs])
+        if self._segments[0].stop <= self.oldest:
+            self._segments = tuple(self.segments_from(self.oldest))
+            kept = self._results.between(self.grid, self.settled.sample, None)
+            self._results = CountingResults(kept)
+        return [Rows.joined([run.rows(self.config, self.grid) for run in runs])] if report else []
 
     def _redrive(self, u: Vector) -> None:
         """Redo the latest sample's step, now that the next tells what has acted since."""

@@ -44,7 +44,11 @@ def block_of(
         idle = [r for r in used if segment.resting[grid.nearest(r.sampled_at) - first]]
         used = [r for r in used if not segment.resting[grid.nearest(r.sampled_at) - first]]
     lab = lab_values(config, grid, used, first)
-    return Block(segment.u, segment.y, lab, segment.drive), used, idle
+    y = segment.y
+    if config.labs:
+        y = np.full((len(y), len(config.measurements)), np.nan)
+        y[:, config.online] = segment.y
+    return Block(segment.u, y, lab, segment.drive), used, idle
 
 
 def run_segment(

@@ -82,7 +82,7 @@ class Screen:
             np.array([s.range[1] for s in sampled], np.float64),
             np.array([s.max_hold // step for s in config.inputs], np.int64),
             np.array([-(-s.frozen_after // step) for s in sampled], np.int64),
-            np.flatnonzero([not signal.lab for signal in config.measurements]),
+            config.online,
             config.settle_time // step,
             sampled.index(when.signal) if when else -1,
             *((when.above, when.below) if when else (0.0, 0.0)),

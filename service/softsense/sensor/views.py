@@ -92,8 +92,8 @@ def look_ahead(
                 np.minimum(np.arange(steps + 1), len(plan) - 1)
             ]
     u = np.vstack([tail.u, np.where(config.holds_previous, drive[:-1], drive[1:])])
-    y = np.vstack([tail.y, np.full((steps, tail.y.shape[1]), np.nan)])
-    block = Block(u, y, sensor.block(tail).lab, drive)
+    now = sensor.block(tail)
+    block = Block(u, np.vstack([now.y, np.full((steps, now.y.shape[1]), np.nan)]), now.lab, drive)
     done = config.estimator.advance(tail.start.checkpoint, block, report_all=True)
     lost = np.logical_or.accumulate(done.failed)[1:, None]
     return np.where(lost, np.nan, done.values[1:]), np.where(lost, np.nan, done.stds[1:])

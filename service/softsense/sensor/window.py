@@ -35,7 +35,7 @@ class Segment:
 
     start: Mark
     u: Matrix
-    y: Matrix
+    y: Matrix  # of the online measurements alone, since a window is most of a sensor's memory
     drive: Matrix | None  # what acts until the next sample; None if no input has `hold: previous`
     quality: Grades  # as far as the readings decide it
     resting: Flags | None  # None if there is no run condition

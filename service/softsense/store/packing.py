@@ -45,10 +45,12 @@ def pack_rows(rows: Matrix) -> list[bytes]:
 
 
 def unpack_rows(
-    packed: Sequence[bytes], stored: Sequence[str], wanted: Sequence[str], parts: int = 1
+    packed: Sequence[str], stored: Sequence[str], wanted: Sequence[str], parts: int = 1
 ) -> Matrix:
-    """(rows, parts, wanted): the `wanted` columns by name, and NaN for one that was not stored."""
-    rows = np.frombuffer(b"".join(packed), dtype="<f8").reshape(len(packed), parts, len(stored))
+    """(rows, parts, wanted), from hexadecimal: columns by name, NaN for one that was not stored."""
+    rows = np.frombuffer(bytes.fromhex("".join(packed)), dtype="<f8").reshape(
+        len(packed), parts, len(stored)
+    )
     padded = np.concatenate([rows, np.full((len(packed), parts, 1), np.nan)], axis=2)
     place = {name: at for at, name in enumerate(stored)}
     return padded[:, :, [place.get(name, -1) for name in wanted]]

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import numpy as np
-from sqlalchemy import BigInteger, Select, case, cast, select
+from sqlalchemy import BigInteger, Column, LargeBinary, Select, Text, case, cast, func, select, true
 
 from softsense.estimation.arrays import Integers, Matrix
 from softsense.sensor.estimate import Rows
@@ -15,7 +14,9 @@ from softsense.store.packing import Layout, pack_rows, unpack_rows
 from softsense.store.schema import samples
 from softsense.store.writer import Write
 
-_PAGE = 10_000
+_PAGE, _PAGE_NUMBERS = 10_000, 2_000_000  # rows; and numbers, for a large sensor
+_NO_TIMES = np.empty(0, np.int64)
+_Run = tuple[Layout, Integers, list[list[str]]]
 _INSERT = samples.insert()  # one object, so that the writer joins all sensors' rows
 
 
@@ -53,6 +54,8 @@ class SampleLog:
         self._layouts = layouts
         self._layout = layout
         self._present = layouts[layout]
+        widest = max(len(each.sampled) + 2 * len(each.estimated) for each in layouts.values())
+        self._page = min(_PAGE, _PAGE_NUMBERS // max(widest, 1))
 
     def write(self, readings: Matrix, rows: Rows, arrived_at: int) -> Write:
         shared = {"sensor": self._sensor, "layout": self._layout, "arrived_at": arrived_at}
@@ -93,24 +96,19 @@ class SampleLog:
 
     def since(self, time: int) -> Iterator[StoredSamples]:
         """All samples from `time` on, a page at a time."""
-        while page := self._readings(samples.c.time >= time):
-            yield from page
-            time = int(page[-1].times[-1]) + 1
+        return self._readings(time, true())
 
     def at(self, times: Integers) -> Matrix:
         """The readings at up to 10,000 distinct, rising times; NaN where there is no sample."""
         readings = np.full((len(times), len(self._present.sampled)), np.nan)
-        for stored in self._readings(samples.c.time.in_(times.tolist())):
+        for stored in self._readings(int(times[0]), samples.c.time.in_(times.tolist())):
             readings[np.searchsorted(times, stored.times)] = stored.readings
         return readings
 
     def published(self, start: int, end: int, max_points: int) -> Published:
         """Past `max_points` they are thinned, evenly in time, and the first and the last stay."""
         time = samples.c.time
-        query = select(
-            time, samples.c.layout, samples.c.readings, samples.c.published, samples.c.quality
-        )
-        inside = select(time).where(self._mine, chosen := time.between(start, end))
+        inside, chosen = select(time).where(self._mine, time.between(start, end)), time <= end
         with self._database.read() as connection:
             if connection.scalar(inside.order_by(time).offset(max_points).limit(1)) is not None:
                 first, last = (
@@ -118,20 +116,25 @@ class SampleLog:
                     for order in (time, time.desc())
                 )
                 chosen = time.in_(self._thinned(first, last, max_points))
-            rows = connection.execute(query.where(self._mine, chosen).order_by(time)).all()
-
         estimated, sampled = self._present.estimated, self._present.sampled
-        numbers, readings = [np.empty((0, 2, len(estimated)))], [np.empty((0, 1, len(sampled)))]
-        for layout, run in self._by_layout(rows):
-            packed = [row.published for row in run]
-            numbers.append(unpack_rows(packed, layout.estimated, estimated, parts=2))
-            readings.append(unpack_rows([row.readings for row in run], layout.sampled, sampled))
-        times = np.array([row.time for row in rows], dtype=np.int64)
-        quality = np.array([row.quality for row in rows], dtype=np.int8)
-        leads = np.array([self._layouts[row.layout].lead for row in rows], dtype=np.int64)
-        values, stds = np.concatenate(numbers).swapaxes(0, 1)
-        found = Rows(times, values, stds, quality)
-        return Published(found, times + leads, np.concatenate(readings)[:, 0])
+        none = np.empty((0, len(estimated))), np.empty((0, len(sampled)))
+        parts = [
+            Published(Rows(_NO_TIMES, none[0], none[0], np.empty(0, np.int8)), _NO_TIMES, none[1])
+        ]
+        columns = samples.c.readings, samples.c.published, samples.c.quality
+        for layout, times, (readings, numbers, quality) in self._pages(start, chosen, *columns):
+            values, stds = unpack_rows(numbers, layout.estimated, estimated, parts=2).swapaxes(0, 1)
+            rows = Rows(times, values, stds, np.array(quality, np.int8))
+            parts.append(
+                Published(
+                    rows, times + layout.lead, unpack_rows(readings, layout.sampled, sampled)[:, 0]
+                )
+            )
+        return Published(
+            Rows.joined([part.rows for part in parts]),
+            np.concatenate([part.for_times for part in parts]),
+            np.concatenate([part.readings for part in parts]),
+        )
 
     def _thinned(self, first: int, last: int, points: int) -> Select[Any]:
         """The last time of each stretch: a seek for each, however many samples lie between."""
@@ -147,21 +150,46 @@ class SampleLog:
             ends
         )
 
-    def _readings(self, chosen: Any) -> list[StoredSamples]:
-        query = select(samples.c.time, samples.c.layout, samples.c.readings)
-        query = query.where(self._mine, chosen).order_by(samples.c.time).limit(_PAGE)
-        with self._database.read() as connection:
-            rows = connection.execute(query).all()
-        wanted = self._present.sampled
-        return [
-            StoredSamples(
-                layout.sample_time,
-                np.array([row.time for row in run], dtype=np.int64),
-                unpack_rows([row.readings for row in run], layout.sampled, wanted)[:, 0],
-            )
-            for layout, run in self._by_layout(rows)
-        ]
+    def _readings(self, start: int, chosen: Any) -> Iterator[StoredSamples]:
+        for layout, times, (packed,) in self._pages(start, chosen, samples.c.readings):
+            readings = unpack_rows(packed, layout.sampled, self._present.sampled)
+            yield StoredSamples(layout.sample_time, times, readings[:, 0])
 
-    def _by_layout(self, rows: Sequence[Any]) -> Iterator[tuple[Layout, list[Any]]]:
-        for layout, run in groupby(rows, key=lambda row: row.layout):
-            yield self._layouts[layout], list(run)
+    def _pages(self, start: int, chosen: Any, *columns: Column[Any]) -> Iterator[_Run]:
+        count = self._page
+        while count == self._page:
+            count = 0
+            for run in self._runs(chosen & (samples.c.time >= start), *columns):
+                count, start = count + len(run[1]), int(run[1][-1]) + 1
+                yield run
+
+    def _runs(self, chosen: Any, *columns: Column[Any]) -> Iterator[_Run]:
+        """Stretches of one layout, with each of `columns` as text, and bytes in hexadecimal.
+
+        The database joins the rows into one, since a driver lets go of the GIL for each row, and
+        would then wait for it behind every busy thread.
+        """
+        query = select(samples.c.time, samples.c.layout, *columns).where(self._mine, chosen)
+        page = query.order_by(samples.c.time).limit(self._page).subquery()
+        with self._database.read() as connection:
+            texts = [_as_text(column, connection.dialect.name) for column in page.c]
+            joined = connection.execute(
+                select(*(func.aggregate_strings(t, ",") for t in texts))
+            ).one()
+        if joined[0] is None:
+            return
+        times, layouts = (np.fromstring(text, np.int64, sep=",") for text in joined[:2])
+        order, cells = np.argsort(times), [text.split(",") for text in joined[2:]]
+        for run in np.split(order, np.flatnonzero(np.diff(layouts[order])) + 1):
+            rows = run.tolist()
+            yield (
+                self._layouts[layouts[run[0]]],
+                times[run],
+                [[*map(c.__getitem__, rows)] for c in cells],
+            )
+
+
+def _as_text(column: Any, dialect: str) -> Any:
+    if not isinstance(column.type, LargeBinary):
+        return column if dialect == "sqlite" else cast(column, Text)
+    return func.hex(column) if dialect == "sqlite" else func.encode(column, "hex")
