@@ -259,10 +259,11 @@ def test_automatic_disturbances_make_any_step_test_model_follow_its_readings(tmp
     config = load(tmp_path, paths(*entries, measurements=measurements, disturbances="auto"))
     assert warnings_of(config) == []
     results = [LabResult(str(k), "y2", y_unit[2], k * S) for k in range(0, 2000, 20)]
-    values, rows, _ = run(config, [[5, 0, *y_unit[:2]]] * 2000, results)
+    values, rows, sensor = run(config, [[5, 0, *y_unit[:2]]] * 2000, results)
     assert_allclose([values[f"y{i}"][-1] for i in range(3)], y_unit, rtol=1e-4)
-    assert rows.quality.max() < 2  # so large a misfit sets off alarms at first
-    assert rows.quality[-1] == 0
+    assert rows.quality.max() < 2
+    # Nothing beats holding a constant, and the score remembers the first misses.
+    assert {reason.code for reason in sensor.estimate().reasons} <= {"worse_than_hold_last"}
 
 
 def test_observers_gain_does_not_depend_on_the_units_of_separate_parts(tmp_path):

@@ -52,6 +52,16 @@ def test_processor_with_no_wide_instructions_gives_the_same(tmp_path):
         "NUMBA_CPU_FEATURES": "",
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
-    test = f"{__file__}::test_any_size_gives_the_textbook_filter[31-dense]"
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", test]
+    test = f"{__file__}::test_any_size_gives_the_textbook_filter"
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        test,
+        "-k",
+        "9- or 12- or 31-",
+    ]
     assert subprocess.run(command, env=os.environ | plain, check=False).returncode == 0

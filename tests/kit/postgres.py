@@ -65,8 +65,8 @@ class Postgres(ExitStack):
         return self.url(name)
 
 
-def joined(database, sensors=()):
+def joined(database):
     member = Membership(database, "http://127.0.0.1:1", is_standby=False)
-    assert member.renew(list(sensors))
+    assert member.renew({})
     database.instance = member.id
     return member

@@ -48,3 +48,11 @@ def write(folder, sensor):
 
 def load(folder, sensor):
     return load_sensor(write(folder, sensor))
+
+
+def stored_sensor(version):
+    """The sensor whose journal is tests/store/format_VERSION.sql."""
+    sensor = driven(states=[{"name": "x", "initial_std": 1}], estimator={"window": 5})
+    if version > 1:
+        sensor["measurements"][1]["gate"] = 20
+    return sensor

@@ -87,7 +87,7 @@ def test_edit_that_leaves_the_model_alone_reruns_nothing(services, monkeypatch):
     before, advance, rows = api.read("state"), KalmanEstimator.advance, []
 
     def counting(self, checkpoint, block, **options):
-        rows.append(int((~np.isnan(block.y)).sum()))
+        rows.append(int((block.y == readings(50)[:, None, :1]).sum()))
         return advance(self, checkpoint, block, **options)
 
     monkeypatch.setattr(KalmanEstimator, "advance", counting)

@@ -3,14 +3,20 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from softsense.runtime.sharing import plan
-from softsense.store.membership import Instance, View
+from kit.dcs import Dcs
+from kit.polled import TAGS, await_quality, polled
+from kit.sensors import walk, write
+from kit.services import Services, eventually, free_port, on_postgres
+from softsense.runtime.sharing import ABLE, FAILED_BEFORE, FAILING, plan
+from softsense.store.membership import Instance, Offer, View
 
 NAMES = frozenset("abcdefg")
 
 
-def instance(id, sensors=NAMES, is_standby=False, is_fresh=True):
-    return Instance(id, "", "", frozenset(sensors), is_standby, is_fresh)
+def instance(id, sensors=NAMES, is_standby=False, is_fresh=True, rank=ABLE):
+    return Instance(
+        id, "", "", dict.fromkeys(sensors, Offer("", [], rank)), 0, is_standby, is_fresh
+    )
 
 
 def planned(owners, *instances):
@@ -33,3 +39,67 @@ def test_standby_gets_only_what_no_other_can_have():
     main, standby = instance(1, "abc"), instance(2, "abcd", is_standby=True)
     assert planned({}, main, standby) == {"a": 1, "b": 1, "c": 1, "d": 2}
     assert planned({}, instance(1, "abc", is_fresh=False), standby) == dict.fromkeys("abcd", 2)
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "owner"),
+    [(FAILING, FAILED_BEFORE, 2), (FAILING, FAILING, 1), (ABLE, FAILED_BEFORE, 1)],
+)
+def test_sensors_leave_a_failing_owner_and_never_a_sound_one_for_a_doubtful(own, other, owner):
+    found = planned(dict.fromkeys(NAMES, 1), instance(1, rank=own), instance(2, rank=other))
+    assert found == dict.fromkeys(NAMES, owner)
+
+
+@pytest.fixture
+def others(tmp_path, store):
+    """A second instance, with a folder of its own."""
+    (tmp_path / "other").mkdir()
+    with Services(tmp_path / "other", store) as started:
+        yield started
+
+
+@pytest.fixture
+def dcs():
+    with Dcs() as server:
+        server.start(TAGS)
+        yield server
+
+
+def problems(api):
+    return {problem["code"] for problem in api.status()["problems"]}
+
+
+@on_postgres
+def test_reload_reaches_every_instance_and_unlike_files_are_named(services, others):
+    api, other = services.start(walk()), others.start(walk())
+    api.push({0: {"y": 4}})
+    halved = walk(model={"type": "discrete", "A": [[1]], "C": [[2], [1]]})
+    write(services.folder, halved)
+    api.post(f"{api.url}/v1/reload")
+    eventually(lambda: problems(other) == {"files_differ"})
+    write(others.folder, halved)
+    api.post(f"{api.url}/v1/reload")
+    eventually(lambda: not problems(other))
+    services.stop()
+    assert other.read("state")["x"] == pytest.approx([2 * 4 / (4 + 1)])
+
+
+@on_postgres
+def test_tag_has_one_writer_among_all_instances(dcs, services, others):
+    await_quality(services.start(polled(dcs.endpoint)), "good", dcs)
+    halved = {"type": "discrete", "A": [[1]], "B": [[1]], "C": [[2], [1]]}
+    rival = others.start(polled(dcs.endpoint, name="rival", model=halved))
+    eventually(lambda: "write_refused" in problems(rival) and rival.status()["sample"])
+    assert {round(value, 1) for name, value in dcs.writes if name == "X"} == {5.0}
+    services.stop()
+    eventually(lambda: dcs.get("X") == pytest.approx(2.5, abs=0.01))
+
+
+@on_postgres
+@pytest.mark.parametrize("lack", ["shadow", "no_plant"])
+def test_owner_that_cannot_serve_the_plant_gives_way(dcs, services, others, monkeypatch, lack):
+    monkeypatch.setattr("softsense.runtime.sharing._FAILING_AFTER_SECONDS", 1)
+    endpoint = dcs.endpoint if lack == "shadow" else f"opc.tcp://127.0.0.1:{free_port()}"
+    first = services.start(polled(endpoint), shadow=lack == "shadow")
+    second = others.start(polled(dcs.endpoint))
+    assert await_quality(first, "good", dcs)["instance"] == second.url

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from kit.postgres import joined
-from kit.sensors import at, driven, walk, write
+from kit.sensors import at, stored_sensor, walk, write
 from kit.services import on_both_stores
 from softsense.config.errors import InputError
 from softsense.store.database import StoreError
@@ -92,7 +92,7 @@ def test_one_bad_job_is_undone_whole_and_spares_those_beside_it(store):
 def test_journal_of_format_1_opens_whole(services):
     """Made from u = 0 and y = 3, 6 at 0 s and 1 s; y = 9 at 2000 s; and the lab results below."""
     execute(services.store, (Path(__file__).parent / "format_1.sql").read_text())
-    api = services.start(driven(states=[{"name": "x", "initial_std": 1}], estimator={"window": 5}))
+    api = services.start(stored_sensor(1))
     state = api.read("state")
     assert (state["sample"], state["x"][0]) == (2000, pytest.approx((3 + 6 + 9 + 12) / 5))
     history = api.read("history", **{"from": at(0)})
@@ -102,4 +102,16 @@ def test_journal_of_format_1_opens_whole(services):
         "withdrawn": ("withdrawn", 2),
         "late": ("too_old", 1),
         "early": ("pending", 1),
+    }
+
+
+def test_journal_of_format_2_opens_whole(services):
+    """Made from u = 0 and y = 3, 6 at 0 s and 1 s; y = 9 at 2000 s; and two lab 90s at 1 s."""
+    execute(services.store, (Path(__file__).parent / "format_2.sql").read_text())
+    api = services.start(stored_sensor(2))
+    assert api.read("state")["x"] == pytest.approx([(3 + 6 + 9 + 90) / 5])
+    assert api.read("health")["measurements"]["lab"]["set_aside"] == 1
+    assert {r["id"]: (r["status"], r["overrule_gate"]) for r in api.read("lab-results")} == {
+        "a mistake": ("set_aside", False),
+        "overruled": ("applied", True),
     }

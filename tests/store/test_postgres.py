@@ -1,10 +1,12 @@
+import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
 from kit.postgres import joined
 from kit.recordings import invoke
-from kit.sensors import walk
+from kit.sensors import at, stored_sensor, walk
 from kit.services import eventually, execute, free_port, on_postgres
 from softsense.config.errors import InputError
 from softsense.store.database import StoreError, UnconfirmedError
@@ -59,11 +61,11 @@ def test_owner_that_stalls_inside_a_transaction_is_ended_and_can_write_no_more(s
         def stall():
             with old.transaction() as connection:
                 connection.execute(ADD)
-                eventually(lambda: second.renew([]) and not second.look().owners)
+                eventually(lambda: second.renew({}) and not second.look().owners)
 
         with pytest.raises(UnconfirmedError):
             stall()
-        assert (second.claim(["a"]), first.renew([])) == (["a"], False)
+        assert (second.claim(["a"]), first.renew({})) == (["a"], False)
         old.instance = first.id
         with pytest.raises(StoreError, match="taken over"), old.transaction() as connection:
             connection.execute(ADD)
@@ -91,3 +93,20 @@ def test_commits_are_durable_whatever_the_databases_default(store):
 @on_postgres
 def test_id_that_the_database_could_not_hold_is_not_found(services):
     assert services.start(walk()).get("lab-results/a%00b").status_code == 404
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_copy_of_a_file_goes_on_as_the_file_would(services, postgres, version):
+    file, url, sensor = services.store, postgres.new_database(), stored_sensor(version)
+    with closing(sqlite3.connect(file)) as connection:
+        connection.executescript(Path(__file__).with_name(f"format_{version}.sql").read_text())
+    assert invoke("copy", file, url).exit_code == 0
+    assert "Name an empty database" in invoke("copy", file, url).output
+    found = []
+    for services.store in (file, url):
+        api = services.start(sensor, walk(name="new"))
+        assert services.client(api.url, "new").push({0: {}}).is_success
+        assert api.lab(1999, 1).status_code == 201
+        results = [(r["id"], r["status"], len(r["changes"])) for r in api.read("lab-results")]
+        found.append((api.read("state")["x"], api.read("history", **{"from": at(0)}), results))
+    assert found[0] == found[1]

@@ -116,11 +116,13 @@ class Forwarder:
         began, why = time.monotonic(), "No instance runs it"
         while not self._runs(name):
             if owner := self._cluster.owner_of(name):
-                if await self._relay(
-                    name, owner, self._peers.request(owner, scope, body), receive, send
-                ):
+                request = self._peers.request(owner, scope, body)
+                if (failure := await self._relay(name, owner, request, receive, send)) is None:
                     return None
-                why = f"Its owner does not answer at {owner.address}; check --advertise"
+                why = (
+                    f"Its owner cannot be reached at {owner.address}: {failure}. "
+                    "Check --advertise, and with HTTPS, that SSL_CERT_FILE has its issuer"
+                )
             if self._cluster.problem and time.monotonic() > began + _PEER_SECONDS:
                 raise UnavailableError(
                     f"This instance has lost the journal: {self._cluster.problem}."
@@ -132,8 +134,8 @@ class Forwarder:
 
     async def _relay(
         self, name: str, owner: Instance, request: httpx.Request, receive: Receive, send: Send
-    ) -> bool:
-        """Whether the client has had an answer, or wants none any more."""
+    ) -> str | None:
+        """What went wrong; None if the client has had an answer, or wants none any more."""
         answers: list[httpx.Response] = []
 
         async def pass_on() -> None:
@@ -144,6 +146,10 @@ class Forwarder:
                 is_stream = "content-length" not in answer.headers and answer.status_code != 204
                 body = b"" if is_stream else await answer.aread()
                 answers.append(answer)
+                if "location" in answer.headers:  # the client may not reach the owner
+                    answer.headers["location"] = httpx.URL(
+                        answer.headers["location"]
+                    ).raw_path.decode()
                 headers = [(k, v) for k, v in answer.headers.raw if k.lower() not in _OUR_OWN]
                 await send(
                     {
@@ -172,9 +178,9 @@ class Forwarder:
         finally:
             for task in tasks:
                 task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+            failure, _ = await asyncio.gather(*tasks, return_exceptions=True)
         if answers:
             await send({"type": "http.response.body"})
         elif self._service.is_closing:
             raise UnavailableError("This instance is stopping.")
-        return bool(answers) or is_gone
+        return None if answers or is_gone else str(failure or "") or "it does not answer"

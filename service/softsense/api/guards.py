@@ -38,15 +38,16 @@ class BodyGuard:
         if headers.get("content-type", "").partition(";")[0].strip().lower() != "application/json":
             refusal = problem(415, "Send JSON, with the header Content-Type: application/json.")
             return await refusal(scope, receive, send)
-        size = 0
+        size, is_whole = 0, False
 
         async def receive_within_limits() -> Message:
-            nonlocal size
+            nonlocal size, is_whole
             try:
-                async with asyncio.timeout(PATIENCE_SECONDS):
+                async with asyncio.timeout(None if is_whole else PATIENCE_SECONDS):
                     message = await receive()
             except TimeoutError:
                 raise HTTPException(408, "The body stopped coming. Send it again.") from None
+            is_whole = not message.get("more_body")
             size += len(message.get("body", b""))
             self._held += len(message.get("body", b""))
             if size > limit << 20:

@@ -8,7 +8,7 @@ import typer
 
 from softsense import __version__
 from softsense.cli import lab
-from softsense.cli.operating import backup, browse, certificate, compile, run
+from softsense.cli.operating import backup, browse, certificate, compile, copy, run
 from softsense.cli.options import (
     AsJson,
     Configs,
@@ -173,7 +173,7 @@ def check(
         raise typer.Exit(1)
 
 
-for command in (run, identify, tune, backtest, browse, certificate, backup, compile):
+for command in (run, identify, tune, backtest, browse, certificate, backup, copy, compile):
     app.command()(command)
 app.add_typer(lab.app, name="lab")
 

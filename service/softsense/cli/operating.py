@@ -162,3 +162,14 @@ def compile() -> None:
 
     for name in compile_everything():
         print(f"Compiling {name}.", flush=True)
+
+
+def copy(
+    journal: Annotated[str, typer.Argument(metavar="FILE", help="An SQLite journal, not in use.")],
+    url: Annotated[str, typer.Argument(metavar="URL", help="An empty PostgreSQL database.")],
+) -> None:
+    """Copy a journal to PostgreSQL."""
+    from softsense.store.copying import copy_journal
+
+    with user_faults():
+        print(f"Copied {copy_journal(journal, url):,} rows. Now run with that URL as --store.")

@@ -122,11 +122,13 @@ def _filter(
         if len(out.trace_z):
             _keep(w, FILTERED, out.trace_z[k], out.trace_Z[k])
 
-        _predict(w, data.drive, k, width)
+        _predict_covariance(w, width)
         if is_shown and out.ahead:
             _set_terms(w, data.term_rows, data.next_terms, k)
             _refresh(w, signals, width)
+            _predict_mean(w, data.u, k, width)  # with the inputs held, whatever acts later
             _report(model, w, PRIOR, data.u, k, out, width)
+        _predict_mean(w, data.drive, k, width)
         if len(out.trace_z):
             _keep(w, PRIOR, z[:0], out.trace_P_next[k])
         size = 0.0
@@ -237,8 +239,8 @@ def _report(
 
 
 @melted
-def _predict(w: Panels, drive: Matrix, k: int, width: Width) -> None:
-    m, size = drive.shape[1], rows_of(w.P, width)
+def _predict_mean(w: Panels, drive: Matrix, k: int, width: Width) -> None:
+    m = drive.shape[1]
     for j in range(0, columns_of(w.P, width), len(width)):
         x, terms = load(w.Bt, m, j, width), w.Ft_plan[j // len(WIDEST)]
         for i in range(m):
@@ -247,6 +249,11 @@ def _predict(w: Panels, drive: Matrix, k: int, width: Width) -> None:
             i = terms[term + 1]
             x = plus_times(x, filled(w.x[FILTERED, i], width), load(w.Ft, i, j, width))
         store(w.x, PRIOR, j, x)
+
+
+@melted
+def _predict_covariance(w: Panels, width: Width) -> None:
+    size = rows_of(w.P, width)
     if w.is_diagonal:
         for i in range(size):
             for j in range(0, i + 1, len(width)):

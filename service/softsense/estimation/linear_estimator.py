@@ -161,9 +161,6 @@ class LinearEstimator(ABC):
         w = np.zeros(len(self.model.Q))
         w[: self._carried_w] = z[n : n + self._carried_w]
         with np.errstate(all="ignore"):  # the numbers of a failed sample are anything
-            if ahead and block.drive is not None:  # look ahead with what was known then
-                shift = (u - drive)[out.first :] @ layout.B.T
-                out.values[:] += np.hstack([shift, shift @ layout.rows[:, :n].T])
             filtered = Belief._computed(z[:n], self._covariance(Z)[:n, :n])
             after = self._remembering(x, spread, memory)
         reports = out.values, out.stds, out.innovations, out.innovation_stds, out.lab_innovations

@@ -268,7 +268,10 @@ def close_sample(
         extend(z, Z, model.carried[:0], out.trace_z[k], out.trace_Z[k])
         extend(x, P, model.carried[:0], x, out.trace_P_next[k])
     if k >= out.first:
-        mean, spread = (x, P) if out.ahead else (z, Z)
+        mean, spread = z, Z
+        if out.ahead:  # with the inputs held, whatever acts later
+            mean, spread = out.values[k - out.first], P
+            predict_mean(model, z, data.u, k, mean)
         set_terms(model.rows, data.term_rows, data.next_terms, k)
         _report(model, mean, spread, is_root, data.u, k, out.values, out.stds, k - out.first)
     return log_likelihood

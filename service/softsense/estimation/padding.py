@@ -37,7 +37,7 @@ class Panels(NamedTuple):
 @njit(cache=True)
 def lay_out(model: Layout, term_rows: Integers, most_readings: int, lanes: int) -> Panels:
     (n, moved), (signals, size), m = model.F.shape, model.rows.shape, model.B.shape[1]
-    columns, nothing = size + -size % lanes, model.F[:0]
+    columns, nothing = max(size + -size % lanes, lanes), model.F[:0]
     shown = len(model.own) if size > moved else 0  # a signal leaves out a reading's carried noise
     F, added = panel_of(model.F, size, columns, False), panel_of(model.added, size, columns, False)
     C = panel_of(model.rows[:shown], shown + signals, columns, False)
@@ -56,7 +56,7 @@ def lay_out(model: Layout, term_rows: Integers, most_readings: int, lanes: int) 
         C[shown + term_rows[j], j] = 1.0  # for the plan
         if term_rows[j] < shown:
             C[term_rows[j], j] = 1.0
-    Ft_plan = plan_for(panel_of(model.F, columns, columns, False), len(WIDEST))
+    Ft_plan = plan_for(panel_of(model.F, columns, columns, False), max(lanes, len(WIDEST)))
     return Panels(
         F, plan_for(F, TILE), panel_of(model.F, size, columns, True), Ft_plan, is_diagonal, Bt,
         added, C, plan_for(C, TILE), shown, x,

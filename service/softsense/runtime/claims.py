@@ -1,15 +1,21 @@
 """Which sensor writes which tag. During a reload, a tag's new writer waits for its old one."""
 
-from softsense.config.schema import SensorConfig
+from softsense.config.schema import SensorConfig, digest
 from softsense.config.tags import Tag
 
-_Key = tuple[str, Tag]
+
+def keys_of(config: SensorConfig) -> list[str]:
+    """A name for each tag that it writes, which is the same on every instance."""
+    opcua = config.opcua
+    tags = [tag for tag, _, _ in opcua.written] if opcua else []
+    return [digest(opcua and opcua.endpoint, t.namespace, t.identifier, t.element) for t in tags]
 
 
 class Claims:
     def __init__(self) -> None:
-        self._holders: dict[_Key, object] = {}
-        self._held: dict[object, tuple[SensorConfig, list[_Key]]] = {}
+        self._holders: dict[str, object] = {}
+        self.elsewhere: set[str] = set()  # written by other instances
+        self._held: dict[object, tuple[SensorConfig, list[str]]] = {}
 
     def holds(self, holder: object) -> bool:
         return holder in self._held
@@ -22,11 +28,12 @@ class Claims:
         if holder in self._held and self._held[holder][0] is config:
             return None
         self.release(holder)
-        opcua = config.opcua
-        keys = [(opcua.endpoint, tag) for tag, _, _ in opcua.written] if opcua else []
-        for key in keys:
-            if key in self._holders:
-                return key[1]
+        keys = keys_of(config)
+        for key, (tag, _, _) in zip(
+            keys, config.opcua.written if config.opcua else (), strict=True
+        ):
+            if key in self._holders or key in self.elsewhere:
+                return tag
         self._held[holder] = config, keys
         self._holders |= dict.fromkeys(keys, holder)
         return None

@@ -10,8 +10,9 @@ from typing import Self, TypeVar, TypeVarTuple
 
 from softsense.config.errors import listed
 from softsense.config.events import about
+from softsense.runtime.refusals import UnavailableError
 from softsense.runtime.service import Service
-from softsense.runtime.sharing import plan
+from softsense.runtime.sharing import Offers, plan
 from softsense.sensor.quality import Quality
 from softsense.store.database import StoreError
 from softsense.store.membership import DEAD_AFTER_SECONDS, Instance, Membership, View
@@ -41,6 +42,8 @@ class Cluster:
         self._member = self._new_member()
         self._renewed: tuple[float, float] | None = None  # by both clocks
         self._stop, self._tried = asyncio.Event(), asyncio.Event()
+        self._offers, self._reloads = Offers(service), dict[int, int]()  # the latter by instance
+        self._echoes: set[asyncio.Task[None]] = set()
         service.may_write = self.holds_lease
 
     async def __aenter__(self) -> Self:
@@ -111,6 +114,8 @@ class Cluster:
                 except StoreError:
                     if self._age() >= _GIVE_UP_SECONDS:
                         raise
+                if self._service.writer.is_stalled:
+                    raise StoreError("a write hangs")
                 if self._database.instance is None:
                     raise StoreError("its lease has ended")
         finally:
@@ -122,7 +127,9 @@ class Cluster:
         sent = time.monotonic(), time.time()
         try:
             async with asyncio.timeout(patience):
-                is_member = await self._ask(self._member.renew, sorted(self._service.configs))
+                is_member = await self._ask(
+                    self._member.renew, self._offers.now(), self._service.reloads
+                )
         except TimeoutError:
             raise StoreError("it does not answer") from None
         if is_member:
@@ -153,16 +160,48 @@ class Cluster:
 
     async def _share_once(self, member: Membership) -> None:
         service, me = self._service, member.id
-        self.view = view = await self._ask(member.look)
-        planned, mine = plan(view), {name for name, owner in view.owners.items() if owner == me}
-        if free := [n for n, owner in planned.items() if owner == me and n not in view.owners]:
-            mine.update(await self._ask(member.claim, free))
+        view = await self._look(member)
+        planned = plan(view)
+        free = [name for name, owner in planned.items() if owner == me and name not in view.owners]
+        if free and not self._echoes:  # or its file may be out of date
+            await self._ask(member.claim, free)
+            view = await self._look(member)  # which shows any rival for their tags
+        mine = {name for name, owner in view.owners.items() if owner == me}
         if new := sorted((mine & service.configs.keys()) - service.owned):
             log.info("This instance takes %s.", listed(new), extra=about("taken_over"))
             service.take(new)
-        leaving = mine - service.configs.keys()
+        offered = view.instances[me].sensors if me in view.instances else {}
+        leaving = mine - service.configs.keys() - offered.keys()
         moving = [name for name in sorted(mine) if planned.get(name, me) != me]
         for name in [*leaving, *moving[:_MOVES_AT_ONCE]]:
             await service.release([name], Quality.UNCERTAIN)
             await self._ask(member.hand_over, name, None if name in leaving else planned[name])
             log.info("This instance gives up %s.", name, extra=about("handed_over", sensor=name))
+
+    async def _look(self, member: Membership) -> View:
+        """And take note of the others' tags, files and reloads."""
+        self.view = await self._ask(member.look)
+        service, peers = self._service, self.peers
+        offers = [(peer.id, *offer) for peer in peers for offer in peer.sensors.items()]
+        service.claims.elsewhere = {
+            tag
+            for id, name, offer in offers
+            if self.view.owners.get(name) == id
+            for tag in offer.tags
+        }
+        service.unlike = {
+            name
+            for _, name, offer in offers
+            if name in service.configs and service.configs[name].text_id != offer.version
+        }
+        if any(self._reloads.get(peer.id, peer.reloads) < peer.reloads for peer in peers):
+            self._echoes.add(echo := asyncio.create_task(self._echo()))
+            echo.add_done_callback(self._echoes.discard)
+        self._reloads = {peer.id: peer.reloads for peer in peers}
+        return self.view
+
+    async def _echo(self) -> None:
+        try:
+            await self._service.reload(is_echo=True)
+        except (StoreError, UnavailableError) as error:
+            log.error("Not reloaded: %s", error, extra=about("reload_failed"))

@@ -29,6 +29,7 @@ IDLE, TAKEN, NOT_USED, VALUE_REFUSED, TIME_REFUSED = range(5)  # on the acknowle
 _UNITS = {"seconds": SECOND, "minutes": MINUTE, "hours": HOUR}
 _LIMIT_WAITING = 1000  # changes of a route's tags
 _RETRY_SECONDS = 1
+_NOTE_EVERY, _LOOKED = 2 * SECOND, ":looked_at"
 _NO_NUMBER = "its value is not a finite number"
 _SEEN_WITHIN = 10 * SECOND  # after a longer blindness, nobody knows when a tag changed
 
@@ -56,6 +57,8 @@ class _Route(ABC):
         self.task: asyncio.Task[None] | None = None
         self._source, self._last = f"{self.by}:{name}", list[_Look]()
         self._seen_at: int | None = None
+        self._looked_before: int | None = None  # by an earlier run
+        self._noted_at = 0
         self._waiting: deque[_Look] = deque(maxlen=_LIMIT_WAITING)
 
     def see(self, time: int, readings: Mapping[Tag, Reading]) -> None:
@@ -74,9 +77,18 @@ class _Route(ABC):
             self._seen_at = time
         if not self._last or self._last[0][2:] != look[2:]:
             self._waiting.append(look)
+        self._note_presence()
         self._last = [look]
         if self._waiting and (self.task is None or self.task.done()):
             self.task = asyncio.create_task(self._work())
+
+    def _note_presence(self) -> None:
+        """Where samples are too seldom to tell a next run how long nobody looked."""
+        live, time = self.live, self._seen_at
+        is_due = time and time - self._noted_at >= _NOTE_EVERY < live.config.sample_time
+        if time and is_due and self.memo is not None and not (self._waiting or live.is_closing):
+            self._noted_at = time
+            live.note(live.journal.memos.keeping(self._source + _LOOKED, time))
 
     @property
     def is_answered(self) -> bool:
@@ -94,6 +106,7 @@ class _Route(ABC):
                 if self.memo is None:
                     memos = await live.compute(live.journal.memos.starting_with, self._source)
                     self.memo = memos.get(self._source, {})
+                    self._looked_before = memos.get(self._source + _LOOKED)
                 await self._take(self._waiting[0], memo := dict(self.memo or {}))
                 if memo != self.memo:
                     await live.store(live.journal.memos.keeping(self._source, memo))
@@ -103,7 +116,8 @@ class _Route(ABC):
                 await asyncio.sleep(_RETRY_SECONDS)
 
     def _unseen_for(self, look: _Look) -> float:
-        before = self.live.resumed_from if look.before is None else look.before
+        earlier = [time for time in (self.live.resumed_from, self._looked_before) if time]
+        before = max(earlier, default=None) if look.before is None else look.before
         return math.inf if before is None else look.time - before
 
     async def _deliver(

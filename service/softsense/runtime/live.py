@@ -130,7 +130,7 @@ class LiveSensor:
         return not self.is_closing
 
     def _fail_to_load(self, error: Exception) -> None:
-        problem = f"Its history cannot be read from {self._database.name}: {error}."
+        problem = f"Its history cannot be read from {self._database.short_name}: {error}."
         if problem != self.load_problem:
             fields = about("load_failed", sensor=self.config.name)
             log.error("%s is out of service. %s", self.config.name, problem, extra=fields)
@@ -146,6 +146,10 @@ class LiveSensor:
         """Writes that change no estimate."""
         if writes:
             await asyncio.wrap_future(self._writer.submit(writes))
+
+    def note(self, writes: list[Write]) -> None:
+        """Writes that nothing waits for."""
+        self._writer.submit(writes)
 
     async def until_loaded(self) -> None:
         """Wait a little for the history to be rerun, or raise `UnavailableError`."""

@@ -50,10 +50,12 @@ class Service:
         self.sensors: dict[str, LiveSensor] = {}  # those that run here
         self.owned: set[str] = set()  # on a shared journal, the names that may
         self.may_write: Callable[[], bool] = lambda: True  # to the plant
+        self.reloads = 0
+        self.unlike: set[str] = set()  # sensors whose file another instance has otherwise
         self._loads = asyncio.Semaphore(_LOADS_AT_ONCE)
         self.file_problems: dict[Path, str] = {}  # from the last reload
         self._paths, self._reloading, self.is_closing = paths, asyncio.Lock(), False
-        self._claims, self._folders = Claims(), FolderWatch()
+        self.claims, self._folders = Claims(), FolderWatch()
         self._links: dict[SessionConfig, PlantLink] = {}
         self._linked: dict[LiveSensor, tuple[OpcUaConfig, int]] = {}
         self._loading: dict[LiveSensor, asyncio.Task[None]] = {}
@@ -108,11 +110,20 @@ class Service:
             problems.append(Reason("store_failed", None, message))
         if live.config.path in self.file_problems:
             problems.append(Reason("reload_failed", None, self.file_problems[live.config.path]))
+        if live.config.name in self.unlike:
+            message = (
+                "Another instance has another version of its file. Make them equal, and reload."
+            )
+            problems.append(Reason("files_differ", None, message))
         warnings = link.warnings if link else ()
         return problems + [Reason("certificate_expiring", None, warning) for warning in warnings]
 
-    async def reload(self) -> Reloaded:
-        """Read the sensor files again. One that is bad leaves its sensor as it is."""
+    async def reload(self, *, is_echo: bool = False) -> Reloaded:
+        """Read the sensor files again. One that is bad leaves its sensor as it is.
+
+        Other instances follow, unless this is an echo of theirs.
+        """
+        self.reloads += not is_echo
         async with self._reloading:
             if not self.is_closing:  # with no journal, a new sensor could not replace an old one
                 await asyncio.wrap_future(self.writer.submit([PROBE]))
@@ -207,7 +218,7 @@ class Service:
         if opcua is not None and live not in self._linked and not live.is_closing:
             if opcua.session not in self._links:
                 self._links[opcua.session] = PlantLink(
-                    opcua.session, self._claims, self.may_write, shadow=self.shadow
+                    opcua.session, self.claims, self.may_write, shadow=self.shadow
                 )
             self._links[opcua.session].add(live)
             self._linked[live] = opcua, live.config.sample_time

@@ -39,6 +39,7 @@ class UnconfirmedError(StoreError):
 
 class Database(ABC):
     name: str  # for messages; it holds no password
+    short_name: str  # for clients
     is_shared = False  # with other instances
     _reader: Engine
     _undo: ExitStack

@@ -7,14 +7,16 @@ for the row lock of its last transaction, and frees its sensors.
 
 import json
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import lru_cache
+from typing import NamedTuple
 
 from sqlalchemy import Connection, func, select, text
 from sqlalchemy.dialects.postgresql import insert
-from sqlalchemy.exc import ProgrammingError
+from sqlalchemy.exc import OperationalError, ProgrammingError
 
 from softsense.store.postgres import ALIVE, WRITING, PostgresDatabase
 from softsense.store.schema import instances, owners
@@ -27,12 +29,21 @@ _END_WRITERS = text(
 )
 
 
+class Offer(NamedTuple):
+    """An instance's word on a sensor whose file it has."""
+
+    version: str  # of the file
+    tags: list[str]  # that it would write
+    rank: int  # how ill it is placed to run it
+
+
 @dataclass(frozen=True)
 class Instance:
     id: int
     address: str
     secret: str  # which shows that a request was passed on by another
-    sensors: frozenset[str]  # whose files it has
+    sensors: Mapping[str, Offer]
+    reloads: int  # that it was asked for
     is_standby: bool
     is_fresh: bool  # it has renewed a moment ago
 
@@ -49,16 +60,16 @@ class Membership:
     def __init__(self, database: PostgresDatabase, address: str, *, is_standby: bool) -> None:
         self.id, self.secret = secrets.randbelow(2**31 - 1) + 1, secrets.token_hex(16)
         self._database, self._row = database, {"address": address, "is_standby": is_standby}
-        self._sensors: list[str] | None = None  # as the row has them, once there is one
+        self._sensors: Mapping[str, Offer] | None = None  # as the row has them, once there is one
 
-    def renew(self, sensors: list[str]) -> bool:
+    def renew(self, sensors: Mapping[str, Offer], reloads: int = 0) -> bool:
         """Join, or stay. False if the others have given this instance up."""
         with self._database.lease() as connection:
             if connection.info.get("locked") != self.id:  # as on a new session
                 connection.execute(select(func.pg_advisory_unlock_all()))
                 connection.execute(select(func.pg_advisory_lock(ALIVE, self.id)))
                 connection.info["locked"] = self.id
-            news = {"seen_at": func.clock_timestamp()}
+            news = {"seen_at": func.clock_timestamp(), "reloads": reloads}
             listed = {} if sensors == self._sensors else {"sensors": json.dumps(sensors)}
             change = instances.update().where(instances.c.id == self.id).values(news | listed)
             if self._sensors is None:
@@ -73,17 +84,21 @@ class Membership:
         """After removing the dead."""
         age = func.clock_timestamp() - instances.c.seen_at
         with self._database.lease() as connection:
-            rows = connection.execute(select(instances, age.label("age"))).all()
-            for row in rows:
-                if row.id != self.id and row.age.total_seconds() > DEAD_AFTER_SECONDS:
-                    _remove(connection, row.id, timedelta(seconds=DEAD_AFTER_SECONDS))
+            silence = timedelta(seconds=DEAD_AFTER_SECONDS)
+            for id in connection.scalars(select(instances.c.id).where(age > silence)).all():
+                if id != self.id:
+                    with suppress(OperationalError):  # its last transaction has yet to end
+                        _remove(connection, id, silence)
+            # In this order, a sensor that a reload has freed is seen no sooner than that reload.
             owned = {row.sensor: row.instance for row in connection.execute(select(owners))}
+            rows = connection.execute(select(instances, age.label("age"))).all()
         found = (
             Instance(
                 row.id,
                 row.address,
                 row.secret,
-                frozenset(json.loads(row.sensors)),
+                _offers(row.sensors),
+                row.reloads,
                 row.is_standby,
                 row.age.total_seconds() < _FRESH_SECONDS,
             )
@@ -110,6 +125,11 @@ class Membership:
         """Once it has stopped all its sensors."""
         with self._database.lease() as connection:
             _remove(connection, self.id, None)
+
+
+@lru_cache(maxsize=16)
+def _offers(text: str) -> dict[str, Offer]:
+    return {name: Offer(*offer) for name, offer in json.loads(text).items()}
 
 
 def _remove(connection: Connection, id: int, silent_for: timedelta | None) -> None:

@@ -30,6 +30,7 @@ _OLDEST_SERVER = 14  # for idle_session_timeout
 _DEFAULTS = {
     "application_name": "softsense",
     "connect_timeout": "3",
+    "tcp_user_timeout": "10000",
     "keepalives_idle": "5",
     "keepalives_interval": "2",
     "keepalives_count": "3",
@@ -44,6 +45,7 @@ class PostgresDatabase(Database):
         self._keys = _DEFAULTS | _parsed(url) | {"client_encoding": "utf8"}
         place = ":".join(self._keys[key] for key in ("host", "port") if key in self._keys)
         self.name = f"postgresql://{place}/{self._keys.get('dbname', '')}"
+        self.short_name = self.name
         self._connections = WeakSet[psycopg.Connection[Any]]()
         with ExitStack() as undo:
             self._reader = self._engine(undo, READERS, isolation_level="AUTOCOMMIT")
@@ -82,6 +84,14 @@ class PostgresDatabase(Database):
         with self._watching(), self._lease.connect() as connection:
             yield connection
 
+    @contextmanager
+    def alone(self) -> Iterator[Connection]:
+        """A transaction outside any lease, during which no instance can start."""
+        with self._watching(), self._writer.begin() as connection:
+            connection.exec_driver_sql("SET LOCAL lock_timeout = '60s'")
+            connection.execute(select(func.pg_advisory_xact_lock(PREPARING, 0)))
+            yield connection
+
     def sever(self) -> None:
         """End every wait for a server that does not answer."""
         for connection in list(self._connections):
@@ -89,7 +99,7 @@ class PostgresDatabase(Database):
                 line.shutdown(socket.SHUT_RDWR)
 
     def _prepare(self) -> None:
-        with self._watching(), self._writer.begin() as connection:
+        with self.alone() as connection:
             if (connection.dialect.server_version_info or ()) < (_OLDEST_SERVER,):
                 raise InputError(
                     f"{self.name}: is too old. Use PostgreSQL {_OLDEST_SERVER} or later."
@@ -101,8 +111,6 @@ class PostgresDatabase(Database):
                 raise InputError(
                     f"{self.name}: cannot hold all text. Create it with ENCODING UTF8."
                 )
-            connection.exec_driver_sql("SET LOCAL lock_timeout = '60s'")
-            connection.execute(select(func.pg_advisory_xact_lock(PREPARING, 0)))
             tables = set(inspect(connection).get_table_names())
             is_ours = journal_format.name in tables
             if not is_ours and tables & {*metadata.tables, *sharing.tables}:

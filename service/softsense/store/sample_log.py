@@ -5,7 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sqlalchemy import BigInteger, Column, LargeBinary, Select, Text, case, cast, func, select, true
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    LargeBinary,
+    Subquery,
+    Text,
+    case,
+    cast,
+    func,
+    select,
+    true,
+)
 
 from softsense.estimation.arrays import Integers, Matrix
 from softsense.sensor.estimate import Rows
@@ -96,33 +107,38 @@ class SampleLog:
 
     def since(self, time: int) -> Iterator[StoredSamples]:
         """All samples from `time` on, a page at a time."""
-        return self._readings(time, true())
+        return self._readings(self._pages(time, true(), samples.c.readings))
 
     def at(self, times: Integers) -> Matrix:
         """The readings at up to 10,000 distinct, rising times; NaN where there is no sample."""
         readings = np.full((len(times), len(self._present.sampled)), np.nan)
-        for stored in self._readings(int(times[0]), samples.c.time.in_(times.tolist())):
+        for stored in self._readings(self._at(times, samples.c.readings)):
             readings[np.searchsorted(times, stored.times)] = stored.readings
         return readings
 
     def published(self, start: int, end: int, max_points: int) -> Published:
         """Past `max_points` they are thinned, evenly in time, and the first and the last stay."""
         time = samples.c.time
-        inside, chosen = select(time).where(self._mine, time.between(start, end)), time <= end
+        inside = select(time).where(self._mine, time.between(start, end))
+        columns = samples.c.readings, samples.c.published, samples.c.quality
+        runs = self._pages(start, time <= end, *columns)
         with self._database.read() as connection:
             if connection.scalar(inside.order_by(time).offset(max_points).limit(1)) is not None:
                 first, last = (
                     connection.execute(inside.order_by(order).limit(1)).scalar_one()
                     for order in (time, time.desc())
                 )
-                chosen = time.in_(self._thinned(first, last, max_points))
+                joined = func.aggregate_strings(
+                    cast(self._thinned(first, last, max_points).c.time, Text), ","
+                )
+                times = np.fromstring(connection.scalar(select(joined)) or "", np.int64, sep=",")
+                runs = self._at(np.unique(times), *columns)
         estimated, sampled = self._present.estimated, self._present.sampled
         none = np.empty((0, len(estimated))), np.empty((0, len(sampled)))
         parts = [
             Published(Rows(_NO_TIMES, none[0], none[0], np.empty(0, np.int8)), _NO_TIMES, none[1])
         ]
-        columns = samples.c.readings, samples.c.published, samples.c.quality
-        for layout, times, (readings, numbers, quality) in self._pages(start, chosen, *columns):
+        for layout, times, (readings, numbers, quality) in runs:
             values, stds = unpack_rows(numbers, layout.estimated, estimated, parts=2).swapaxes(0, 1)
             rows = Rows(times, values, stds, np.array(quality, np.int8))
             parts.append(
@@ -136,7 +152,7 @@ class SampleLog:
             np.concatenate([part.readings for part in parts]),
         )
 
-    def _thinned(self, first: int, last: int, points: int) -> Select[Any]:
+    def _thinned(self, first: int, last: int, points: int) -> Subquery:
         """The last time of each stretch: a seek for each, however many samples lie between."""
         width = -((first - last) // max(points - 1, 1))
         ends = select(cast(first if points > 1 else last, BigInteger).label("at")).cte(
@@ -146,14 +162,18 @@ class SampleLog:
         other = samples.alias()
         end = case((ends.c.at < last, ends.c.at), else_=cast(last, BigInteger))
         newest = select(other.c.time).where(other.c.sensor == self._sensor, other.c.time <= end)
-        return select(newest.order_by(other.c.time.desc()).limit(1).scalar_subquery()).select_from(
-            ends
-        )
+        time = newest.order_by(other.c.time.desc()).limit(1).scalar_subquery()
+        return select(time.label("time")).select_from(ends).subquery()
 
-    def _readings(self, start: int, chosen: Any) -> Iterator[StoredSamples]:
-        for layout, times, (packed,) in self._pages(start, chosen, samples.c.readings):
+    def _readings(self, runs: Iterator[_Run]) -> Iterator[StoredSamples]:
+        for layout, times, (packed,) in runs:
             readings = unpack_rows(packed, layout.sampled, self._present.sampled)
             yield StoredSamples(layout.sample_time, times, readings[:, 0])
+
+    def _at(self, times: Integers, *columns: Column[Any]) -> Iterator[_Run]:
+        for first in range(0, len(times), self._page):
+            chosen = samples.c.time.in_(times[first : first + self._page].tolist())
+            yield from self._runs(chosen, *columns)
 
     def _pages(self, start: int, chosen: Any, *columns: Column[Any]) -> Iterator[_Run]:
         count = self._page

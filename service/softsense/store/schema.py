@@ -123,7 +123,8 @@ instances = Table(
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("address", Text, nullable=False),
     Column("secret", Text, nullable=False),
-    Column("sensors", Text, nullable=False),  # JSON: the names of those that it can run
+    Column("sensors", Text, nullable=False),  # JSON: an `Offer` for each name
+    Column("reloads", Integer, nullable=False),
     Column("is_standby", Boolean, nullable=False),
     Column("seen_at", DateTime(timezone=True), nullable=False),
 )

@@ -26,7 +26,7 @@ _KEPT_LOG_BYTES = 8 << 20  # what is left of the write-ahead log after a large t
 class SqliteDatabase(Database):
     def __init__(self, location: str) -> None:
         self.path = path_of(location)
-        self.name = str(self.path)
+        self.name, self.short_name = str(self.path), self.path.name
         self._damage: str | None = None
         with ExitStack() as undo:
             undo.callback(_lock(self.path).release)

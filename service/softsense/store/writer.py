@@ -1,6 +1,7 @@
 """The one thread that writes: whatever is waiting goes into one transaction."""
 
 import logging
+import time
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from softsense.store.schema import journal_format
 log = logging.getLogger(__name__)
 
 _LIMIT_WAITING = 50_000  # jobs
+_STALLED_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,21 @@ _Job = tuple[Sequence[Write], "Future[None]"]
 
 class Writer:
     def __init__(self, database: Database) -> None:
-        self.problem: str | None = None  # why the last transaction failed
+        self._problem: str | None = None  # why the last transaction failed
+        self._busy_since: float | None = None
         self._database = database
         self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._thread = Thread(target=self._work, name="journal", daemon=True)
         self._thread.start()
+
+    @property
+    def is_stalled(self) -> bool:
+        since = self._busy_since
+        return since is not None and time.monotonic() - since > _STALLED_SECONDS
+
+    @property
+    def problem(self) -> str | None:
+        return f"a write has taken over {_STALLED_SECONDS} s" if self.is_stalled else self._problem
 
     def submit(self, writes: Sequence[Write]) -> "Future[None]":
         """Queue writes, all or nothing. The future ends when they are durable, or fails."""
@@ -47,8 +59,8 @@ class Writer:
         if self._jobs.qsize() < _LIMIT_WAITING:
             self._jobs.put((writes, future))
         else:
-            self.problem = "the disk does not keep up"
-            future.set_exception(StoreError(self.problem))
+            self._problem = "the disk does not keep up"
+            future.set_exception(StoreError(self._problem))
         return future
 
     def drain(self) -> None:
@@ -69,7 +81,9 @@ class Writer:
                 waiting.append(self._jobs.get())
             jobs = [job for job in waiting if job is not None]
             if jobs:
+                self._busy_since = time.monotonic()
                 self._commit(jobs)
+                self._busy_since = None
             if len(jobs) < len(waiting):
                 return
 
@@ -92,15 +106,15 @@ class Writer:
                 for job in jobs:  # one sensor's bad write must not undo the others'
                     self._commit([job])
                 return
-            if self.problem != str(error):
+            if self._problem != str(error):
                 log.error("The journal cannot be written: %s.", error, extra=about("store_failed"))
-            self.problem = str(error)
+            self._problem = str(error)
             kind = UnconfirmedError if isinstance(error, UnconfirmedError) else StoreError
             for _, future in jobs:
                 future.set_exception(kind(str(error)))
             return
-        if self.problem is not None:
+        if self._problem is not None:
             log.info("The journal can be written again.", extra=about("store_recovered"))
-        self.problem = None
+        self._problem = None
         for _, future in jobs:
             future.set_result(None)
