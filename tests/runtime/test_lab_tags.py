@@ -268,6 +268,16 @@ def test_analyser_gives_a_result_at_each_change_drawn_a_delay_before(services, d
     assert_counts_once(api, 3.0, 4.0)
 
 
+def test_short_absence_loses_no_result_however_seldom_the_samples(services, dcs):
+    sensor = polled(dcs, analyser={"tag": tag("analyser"), "delay": "30s"}) | {"sample_time": "1h"}
+    services.start(sensor)
+    eventually(lambda: services.sql("select 1 from lab_memos where source like '%looked_at'"))
+    services.stop()
+    dcs.put(analyser=4.0)
+    api = services.start(sensor)
+    assert eventually(lambda: api.read("lab-results"))[0]["value"] == 4
+
+
 def test_analysers_trigger_tells_equal_results_apart(services, dcs):
     keys = {"tag": tag("analyser"), "delay": "100ms", "trigger": tag("trigger")}
     api = services.start(polled(dcs, analyser=keys))
