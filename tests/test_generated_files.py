@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -118,6 +119,7 @@ def assert_is_taken_or_refused(*arguments):
     st.sampled_from(SENSORS),
     st.lists(st.tuples(st.integers(0, 999), VALUES), min_size=1, max_size=2),
 )
+@pytest.mark.slow
 def test_sensor_file(tmp_path, sensor, changes):
     sensor = copy.deepcopy(sensor)
     for number, value in changes:
@@ -132,6 +134,7 @@ def test_sensor_file(tmp_path, sensor, changes):
     st.integers(0, 9),
     st.binary(max_size=4) | st.sampled_from([b"&a *a", b"!!", b"<<: "]),
 )
+@pytest.mark.slow
 def test_sensor_files_bytes(tmp_path, start, length, filling):
     data = (ROOT / "plant_configs" / "reactor.yaml").read_bytes()
     (tmp_path / "s.yaml").write_bytes(data[:start] + filling + data[start + length :])
@@ -140,6 +143,7 @@ def test_sensor_files_bytes(tmp_path, start, length, filling):
 
 @generated
 @given(EQUATIONS, EQUATIONS, st.sampled_from(["next", "derivatives"]))
+@pytest.mark.slow
 def test_equations(tmp_path, move, read, kind):
     model = {"type": "equations", kind: {"x": move}, "measure": {"y": read, "lab": "x"}}
     (tmp_path / "d.csv").write_text("u,y\n1,1\n0,2\n-1,\n")
@@ -153,6 +157,7 @@ def test_equations(tmp_path, move, read, kind):
     st.sampled_from(",;\t "),
     st.sampled_from(["backtest", "lab", "identify"]),
 )
+@pytest.mark.slow
 def test_data_file(tmp_path, header, rows, separator, use):
     data, sensor = (
         tmp_path / "d.csv",

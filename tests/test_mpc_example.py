@@ -15,6 +15,7 @@ LEVELS = np.array([15.0, 13.0])
 
 
 @pytest.mark.parametrize("has_disturbances", [True, False])
+@pytest.mark.slow
 def test_offset_is_gone_with_the_disturbance_model_and_only_with_it(
     services, tmp_path, has_disturbances
 ):
@@ -45,6 +46,7 @@ def test_offset_is_gone_with_the_disturbance_model_and_only_with_it(
     assert np.allclose(starved, 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_example_runs_as_documented_over_http_and_opc_ua(services):
     demo = services.command(
         "demo",

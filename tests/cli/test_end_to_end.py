@@ -109,6 +109,7 @@ def debutanizer(services, data, tmp_path):
     return json.loads(command.output.splitlines()[-1]), read_rows(tmp_path / "out.csv")
 
 
+@pytest.mark.slow
 def test_debutanizer_scores_as_statsmodels_does_and_the_service_agrees(services, data, debutanizer):
     summary, expected = debutanizer
     scores = summary["lab"]["butane"]
@@ -133,6 +134,7 @@ def test_debutanizer_scores_as_statsmodels_does_and_the_service_agrees(services,
         assert (estimate["time"], estimate["quality"]) == (row["time"], expected[k]["quality"])
 
 
+@pytest.mark.slow
 def test_debutanizer_recording_runs_live_over_opc_ua(services, data, debutanizer, tmp_path):
     count, plant_port, port = 70, free_port(), free_port()
     endpoint = f"opc.tcp://127.0.0.1:{plant_port}"
@@ -165,6 +167,7 @@ def test_debutanizer_recording_runs_live_over_opc_ua(services, data, debutanizer
     "plant",
     ["tank", "building", "reactor_nonlinear", "building_thermistor", "heater_mixer", "fixed_bed"],
 )
+@pytest.mark.slow
 def test_other_demos_show_the_truth_near_the_estimate(services, plant):
     demo = services.command("demo", plant, "--port", 0, "--seed", 1)
     line = demo.await_output(r"(?:.*good.*\n){3}.*:\d\d +(\S+) +(\S+) \+- (\S+)")
@@ -173,6 +176,7 @@ def test_other_demos_show_the_truth_near_the_estimate(services, plant):
     stop(demo)
 
 
+@pytest.mark.slow
 def test_any_sensor_file_can_be_simulated_even_one_that_is_pushed_to(services, tmp_path):
     sensor = driven(sample_time="50ms")
     _, url = services.process(sensor)

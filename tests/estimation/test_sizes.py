@@ -46,6 +46,7 @@ def test_any_size_gives_the_textbook_filter(n, shape):
 
 
 @pytest.mark.timeout(400)
+@pytest.mark.slow
 def test_processor_with_no_wide_instructions_gives_the_same(tmp_path):
     plain = {
         "NUMBA_CPU_NAME": "generic",

@@ -27,6 +27,7 @@ def test_identified_sensor_beats_what_plants_use(data, tmp_path, plant, most, st
     assert found["rmse_static_regression"] == pytest.approx(static, rel=0.03)
 
 
+@pytest.mark.slow
 def test_tuned_tanks_simulate_the_test_record(data, tmp_path):
     assert SCORES["tanks"](data, tmp_path, answer) <= 0.33
 

@@ -35,6 +35,7 @@ def test_state_equals_the_dense_oracle_before_and_after_kills(services):
     assert statuses == {"applied", "pending", "too_old", "withdrawn"}
 
 
+@pytest.mark.slow
 def test_kill_in_mid_flow_loses_nothing_acknowledged(services):
     """A constant seen n times with unit noise has the mean sum / (n + 1)."""
     sensor = walk(states=[{"name": "x", "initial_std": 1}])

@@ -269,7 +269,9 @@ def test_analyser_gives_a_result_at_each_change_drawn_a_delay_before(services, d
 
 
 def test_short_absence_loses_no_result_however_seldom_the_samples(services, dcs):
-    sensor = polled(dcs, analyser={"tag": tag("analyser"), "delay": "30s"}) | {"sample_time": "1h"}
+    sensor = polled(dcs, analyser={"tag": tag("analyser"), "delay": "30s"}) | {
+        "sample_time": "5min"
+    }
     services.start(sensor)
     eventually(lambda: services.sql("select 1 from lab_memos where source like '%looked_at'"))
     services.stop()

@@ -81,6 +81,7 @@ def test_standby_goes_on_as_an_unbroken_run_would(services, fate):
 
 @on_postgres
 @pytest.mark.parametrize("fate", ["suspend", "cut", "hung"])
+@pytest.mark.slow
 def test_former_owner_writes_no_tag_once_the_new_one_has(services, postgres, fate):
     with Dcs() as dcs, cable_to(postgres, services) as (cable, direct):
         dcs.start(TAGS | {"OLD": ("Double", 0.0)})
