@@ -1,3 +1,4 @@
+import asyncio
 from collections import Counter
 
 import numpy as np
@@ -7,6 +8,7 @@ from kit.dcs import Dcs
 from kit.polled import TAGS, await_quality, polled
 from kit.sensors import walk, write
 from kit.services import Services, eventually, free_port, on_postgres
+from softsense.api import estimates
 from softsense.runtime.sharing import ABLE, FAILED_BEFORE, FAILING, plan
 from softsense.store.membership import Instance, Offer, View
 
@@ -103,3 +105,36 @@ def test_owner_that_cannot_serve_the_plant_gives_way(dcs, services, others, monk
     first = services.start(polled(endpoint), shadow=lack == "shadow")
     second = others.start(polled(dcs.endpoint))
     assert await_quality(first, "good", dcs)["instance"] == second.url
+
+
+@on_postgres
+def test_slow_answer_and_redirect_come_back_through_the_instance_asked(
+    services, others, monkeypatch
+):
+    services.start(walk())
+    other, pushing = others.start(walk()), estimates.push_samples
+
+    async def slowly(*arguments):
+        await asyncio.sleep(1)
+        return await pushing(*arguments)
+
+    monkeypatch.setattr(estimates, "push_samples", slowly)
+    monkeypatch.setattr("softsense.api.guards.PATIENCE_SECONDS", 0.5)
+    assert other.push({0: {"y": 2}}).json()["signals"]["x"]["value"] == pytest.approx(1)
+    assert other.get(f"{other.url}/v1/sensors/walk/").headers["location"] == "/v1/sensors/walk"
+
+
+@on_postgres
+def test_write_that_hangs_ends_the_lease_and_is_refused(services, monkeypatch):
+    api = services.start(walk())
+    api.push({0: {"y": 2}})
+    monkeypatch.setattr("softsense.store.writer._STALLED_SECONDS", 1)
+    services.sql(
+        "create function hang() returns trigger language plpgsql as "
+        "'begin perform pg_sleep(600); return new; end'; "
+        "create trigger hang before insert on lab_results "
+        "for each row when (new.value = 9) execute function hang()"
+    )
+    assert api.lab(0, 9).status_code == 503
+    eventually(lambda: api.lab(0, 4).is_success)
+    assert api.read("state")["x"] == pytest.approx([2])
