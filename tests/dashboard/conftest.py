@@ -11,7 +11,7 @@ from kit.services import in_thread
 
 QUIET = "background-networking", "component-update", "sync", "quic"
 HEAD = re.compile(rb"^([A-Z]+) /(plant/)?")
-PATIENCE_MS = 45_000  # the first smoothing compiles
+PATIENCE_MS = 45_000
 expect.set_options(timeout=PATIENCE_MS)
 
 

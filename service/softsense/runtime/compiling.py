@@ -18,19 +18,17 @@ from softsense.sensor.views import look_back
 def compile_estimators(configs: Sequence[SensorConfig]) -> None:
     """Or load them, if they are cached."""
     for config in configs:
-        _exercised(config)
+        _exercise(config)
 
 
 def compile_everything() -> Iterator[str]:
-    """What any sensor may need, with its smoother. Yields the name of each as it begins."""
+    """What any sensor may need. Yields the name of each as it begins."""
     for name, keys in _kinds():
         yield name
-        sensor = _exercised(load_text(Path("sensor.yaml"), json.dumps({"sample_time": 1} | keys)))
-        with suppress(InputError):  # it has none
-            look_back(sensor, 0, sensor.config.sample_time, 2, smoothed=True)
+        _exercise(load_text(Path("sensor.yaml"), json.dumps({"sample_time": 1} | keys)))
 
 
-def _exercised(config: SensorConfig) -> SoftSensor:
+def _exercise(config: SensorConfig) -> None:
     """With no readings, and then with those that it expects."""
     readings, time = np.full((1, len(config.sampled)), np.nan), np.zeros(1, np.int64)
     sensor, rows = SoftSensor(config).with_samples(time, readings)
@@ -38,7 +36,8 @@ def _exercised(config: SensorConfig) -> SoftSensor:
     readings[0, len(config.inputs) :][: len(expected)] = expected
     sensor, _ = sensor.with_samples(time + config.sample_time, readings)
     sensor.health()
-    return sensor
+    with suppress(InputError):  # it has no smoother
+        look_back(sensor, 0, config.sample_time, 2, smoothed=True)
 
 
 def _kinds() -> Iterator[tuple[str, dict[str, Any]]]:
