@@ -9,8 +9,7 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from kit.dcs import Dcs
-from kit.polled import TAGS, await_quality, polled
+from kit.polled import await_quality, polled
 from kit.recordings import invoke
 from kit.sensors import walk, write
 from kit.services import eventually
@@ -18,13 +17,6 @@ from softsense.runtime import clock
 from softsense.store.database import StoreError
 from softsense.store.opening import open_database
 from softsense.store.schema import samples
-
-
-@pytest.fixture
-def dcs():
-    with Dcs() as server:
-        server.start(TAGS)
-        yield server
 
 
 def post_lab(api):

@@ -4,8 +4,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from kit.dcs import Dcs
-from kit.polled import TAGS, await_quality, polled
+from kit.polled import await_quality, polled
 from kit.sensors import walk, write
 from kit.services import Services, eventually, free_port, on_postgres
 from softsense.api import estimates
@@ -58,13 +57,6 @@ def others(tmp_path, store):
     (tmp_path / "other").mkdir()
     with Services(tmp_path / "other", store) as started:
         yield started
-
-
-@pytest.fixture
-def dcs():
-    with Dcs() as server:
-        server.start(TAGS)
-        yield server
 
 
 def problems(api):

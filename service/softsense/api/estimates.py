@@ -24,7 +24,7 @@ async def get_estimate(
 ) -> Response:
     """The latest estimate of every signal."""
     publication = await _newer(live, request, query.wait, query.after, None)
-    return reply(EstimateReply.of(live.config, publication)) if publication else Response(None, 204)
+    return _estimate(live, publication) if publication else Response(None, 204)
 
 
 @router.get("/state", response_model=StateReply, responses=_NONE_CAME)
@@ -43,7 +43,7 @@ async def post_samples(live: TheSensor, body: Annotated[SamplesBody, Body()], _:
     publication = await push_samples(live, [(sample.time, sample.values) for sample in samples])
     if publication is None:
         raise no_estimate(live)
-    return reply(EstimateReply.of(live.config, publication))
+    return _estimate(live, publication)
 
 
 class Shortcut:
@@ -57,10 +57,12 @@ class Shortcut:
         found = _ESTIMATE.fullmatch(scope["path"]) if is_plain else None
         live, app = self._service.sensors.get(found[1]) if found else None, self._app
         if live is not None and live.is_loaded and live.feed.latest:
-            app = Response(
-                estimate_json(live.config, live.feed.latest), 200, None, "application/json"
-            )
+            app = _estimate(live, live.feed.latest)
         await app(scope, receive, send)
+
+
+def _estimate(live: LiveSensor, publication: Publication) -> Response:
+    return Response(estimate_json(live.config, publication), media_type="application/json")
 
 
 async def _newer(

@@ -15,10 +15,9 @@ from softsense.estimation.contract import Block, Checkpoint
 from softsense.estimation.dynamics import Recorded
 from softsense.estimation.joseph import take_reading
 from softsense.estimation.linearising import Rules, copy_belief, predict, read, show, work_for
+from softsense.estimation.loop import LOG_TWO_PI
 from softsense.estimation.model import Belief
 from softsense.estimation.nonlinear import Corrected, Image, NonlinearEstimator, Setting
-
-_LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class _Samples(NamedTuple):
@@ -122,7 +121,7 @@ def _run(
             seen[0, row], seen[1, row] = e / math.sqrt(s), math.sqrt(s)
             if i >= p:
                 of_lab[0, at], of_lab[1, at] = seen[0, row], seen[1, row]
-            term -= (_LOG_TWO_PI + math.log(s) + e * e / s) / 2
+            term -= (LOG_TWO_PI + math.log(s) + e * e / s) / 2
         for i in range(n):
             x[i] = min(max(after[i] + x[i], rules.low[i]), rules.high[i])
         if not (

@@ -22,7 +22,7 @@ from softsense.estimation.lanes import (
     width_for,
 )
 from softsense.estimation.linear_estimator import LinearEstimator
-from softsense.estimation.loop import Data, Layout, Output, withhold
+from softsense.estimation.loop import LOG_TWO_PI, Data, Layout, Output, offset, withhold
 from softsense.estimation.padding import DIAGONAL, FILTERED, PRIOR, Panels, lay_out
 from softsense.estimation.panels import (
     add_outer_products,
@@ -40,7 +40,6 @@ from softsense.estimation.panels import (
 
 _SHARP_FROM = 1e4  # innovation variance over reading variance
 _SMALL, _LARGE = 1e-150, 1e150  # two numbers between these can be multiplied
-_LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class KalmanEstimator(LinearEstimator):
@@ -93,7 +92,7 @@ def _filter(
             else:
                 row, y = data.lab_measurement[lab], data.lab_value[lab]
                 own = total = data.lab_variance[lab]
-            y -= _offset(model, row, data.u, k)
+            y -= offset(model.D, model.f, row, data.u, k)
             e, s = y - dot(w.x, FILTERED, w.C, row, width), dot(w.CP, row, w.C, row, width) + own
             is_blunt = max(0.5 * own, _SMALL) < s < min(_SHARP_FROM * total, _LARGE)
             if is_blunt and (EPS * e) ** 2 <= total:
@@ -107,7 +106,7 @@ def _filter(
                 e, s = _take_sharply(w, row, y, own, total, waiting, rows, len(z), width)
                 gain, sign, waiting = w.joseph[1], 1.0, 0
                 new_cost += math.inf if s == math.inf else math.log(s) + e * e / s
-            std, new_cost = math.sqrt(s), new_cost + _LOG_TWO_PI
+            std, new_cost = math.sqrt(s), new_cost + LOG_TWO_PI
             out.innovations[k, row], out.innovation_stds[k, row] = e / std, std
             if at >= p:
                 out.lab_innovations[0, lab], out.lab_innovations[1, lab] = e / std, std
@@ -217,14 +216,6 @@ def _set_terms(w: Panels, rows: Integers, terms: Matrix, k: int) -> None:
 
 
 @melted
-def _offset(model: Layout, row: int, u: Matrix, k: int) -> float:
-    total: float = model.f[row]
-    for j in range(u.shape[1]):
-        total += model.D[row, j] * u[k, j]
-    return total
-
-
-@melted
 def _report(
     model: Layout, w: Panels, mean: int, u: Matrix, k: int, out: Output, width: Width
 ) -> None:
@@ -234,7 +225,7 @@ def _report(
         values[i], stds[i] = w.x[mean, i], w.P[i, i]
     for i in range(len(model.rows)):
         row = w.shown + i
-        values[n + i] = _offset(model, i, u, k) + dot(w.x, mean, w.C, row, width)
+        values[n + i] = offset(model.D, model.f, i, u, k) + dot(w.x, mean, w.C, row, width)
         stds[n + i] = dot(w.CP, row, w.C, row, width)
 
 

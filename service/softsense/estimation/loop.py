@@ -16,7 +16,7 @@ from numba import njit
 
 from softsense.estimation.arrays import EPS, Flags, Integers, Matrix, Vector
 
-_LOG_TWO_PI = math.log(2 * math.pi)
+LOG_TWO_PI = math.log(2 * math.pi)
 _DIAGONAL, _SPARSE, _BLAS = range(3)
 _BLAS_FROM = 24  # states
 _BLAS_DENSITY = 0.1  # below this, as with dead time, skipping the zeros is faster
@@ -97,7 +97,7 @@ def set_terms(rows: Matrix, term_rows: Integers, terms: Matrix, k: int) -> None:
 
 
 @njit(cache=True, inline="always")
-def _offset(D: Matrix, f: Vector, i: int, u: Matrix, k: int) -> float:
+def offset(D: Matrix, f: Vector, i: int, u: Matrix, k: int) -> float:
     """Row i of D u(k) + f."""
     total: float = f[i]
     for j in range(D.shape[1]):
@@ -116,14 +116,14 @@ def gather(model: Layout, data: Data, k: int, result: int, readings: Matrix) -> 
     for i in range(data.y.shape[1]):
         if not math.isnan(data.y[k, i]):
             readings[count, 0] = i
-            readings[count, 1] = data.y[k, i] - _offset(model.D, model.f, i, data.u, k)
+            readings[count, 1] = data.y[k, i] - offset(model.D, model.f, i, data.u, k)
             readings[count, 2], readings[count, 3] = model.own[i], model.total[i]
             readings[count, 4] = -1
             count += 1
     while result < len(data.lab_row) and data.lab_row[result] == k:
         i = data.lab_measurement[result]
         readings[count, 0] = i
-        readings[count, 1] = data.lab_value[result] - _offset(model.D, model.f, i, data.u, k)
+        readings[count, 1] = data.lab_value[result] - offset(model.D, model.f, i, data.u, k)
         readings[count, 2] = readings[count, 3] = data.lab_variance[result]
         readings[count, 4] = result
         count, result = count + 1, result + 1
@@ -156,7 +156,7 @@ def note_reading(
         out.trace_readings[number, 2], out.trace_readings[number, 3] = e, s
         for i in range(len(gain)):
             out.trace_gains[number, i] = gain[i]
-    return -math.inf if s == math.inf else -0.5 * (_LOG_TWO_PI + math.log(s) + e * e / s)
+    return -math.inf if s == math.inf else -0.5 * (LOG_TWO_PI + math.log(s) + e * e / s)
 
 
 @njit(cache=True)
@@ -176,7 +176,7 @@ def product_for(F: Matrix) -> int:
 def predict_mean(model: Layout, z: Vector, drive: Matrix, k: int, x: Vector) -> None:
     F = model.F
     for i in range(len(F)):
-        total = _offset(model.B, model.d, i, drive, k)
+        total = offset(model.B, model.d, i, drive, k)
         for j in range(F.shape[1]):
             total += F[i, j] * z[j]
         x[i] = total
@@ -213,7 +213,7 @@ def predict(
     if way == _DIAGONAL:
         for i in range(n):
             product[0, i] = F[i, i]
-            x[i] = _offset(model.B, model.d, i, drive, k) + F[i, i] * z[i]
+            x[i] = offset(model.B, model.d, i, drive, k) + F[i, i] * z[i]
         for i in range(n):
             a = F[i, i]
             for j in range(n):
@@ -309,7 +309,7 @@ def _report(
             variance += P[i, j] ** 2
         values[out, i], stds[out, i] = x[i], math.sqrt(max(variance, 0.0))
     for row in range(len(rows)):
-        mean, variance = _offset(model.D, model.f, row, u, k), 0.0
+        mean, variance = offset(model.D, model.f, row, u, k), 0.0
         for i in range(n):
             mean += rows[row, i] * x[i]
         for j in range(len(P) if is_root else n):

@@ -89,10 +89,6 @@ class Service:
         """Until nothing more of them can reach the plant or the journal."""
         self.owned.difference_update(names)
         await self._stop([self.sensors.pop(n) for n in names if n in self.sensors], last_word)
-        await self.drain()
-
-    async def drain(self) -> None:
-        """Until each write so far has been stored, or has failed."""
         await asyncio.to_thread(self.writer.drain)
 
     def link_of(self, live: LiveSensor) -> PlantLink | None:

@@ -64,7 +64,7 @@ class Writer:
         return future
 
     def drain(self) -> None:
-        """Wait for all that is queued."""
+        """Until each write so far has been stored, or has failed."""
         future: Future[None] = Future()
         self._jobs.put(((), future))
         future.exception()
