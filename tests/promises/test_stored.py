@@ -1,0 +1,58 @@
+"""What users stored with a release gives that release's numbers. Never regenerate these files.
+
+release_1 is from 66d12be: a sensor as its `identify` wrote it, a backtest of that, and a journal
+that retention has trimmed, so that all which was learned earlier is in one checkpoint.
+"""
+
+import csv
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from kit.recordings import answer
+from kit.sensors import at, read_yaml
+
+RELEASE = Path(__file__).with_name("release_1")
+EXPECTED = json.loads((RELEASE / "expected.json").read_text())
+
+
+def assert_holds(found, expected, place=""):
+    """Later releases may add keys, and two processors may differ in the last bits."""
+    if isinstance(expected, dict):
+        for key, value in expected.items():
+            assert_holds(found[key], value, f"{place}.{key}")
+    elif isinstance(expected, list):
+        for index, pair in enumerate(zip(found, expected, strict=True)):
+            assert_holds(*pair, f"{place}[{index}]")
+    elif isinstance(expected, float):
+        assert found == pytest.approx(expected, rel=1e-9, abs=1e-13), place
+    else:
+        assert found == expected, place
+
+
+def as_numbers(row):
+    words = "time", "quality", "reasons"
+    return {key: cell if key in words else float(cell) for key, cell in row.items()}
+
+
+def test_identified_sensor_backtests_as_it_did(tmp_path):
+    files, out = (RELEASE / "column.yaml", RELEASE / "later.csv"), tmp_path / "out.csv"
+    scores = answer("backtest", *files, "--lab-delay", "7s", "--out", out)
+    assert_holds(scores["lab"], EXPECTED["backtest"]["lab"])
+    rows = list(csv.DictReader(out.read_text().splitlines()))[9::10]
+    assert_holds([*map(as_numbers, rows)], [*map(as_numbers, EXPECTED["backtest"]["rows"])])
+
+
+def test_journal_opens_whole_and_its_sensor_stands_where_it_did(services):
+    with closing(sqlite3.connect(services.store)) as connection:
+        connection.executescript((RELEASE / "journal.sql").read_text())
+    sensor = read_yaml(RELEASE / "column.yaml") | {"retention": "30s"}
+    api = services.start(sensor | {"estimator": sensor["estimator"] | {"window": "60s"}})
+    assert_holds(api.read("state"), EXPECTED["state"])
+    history = api.read("history", **{"from": at(0), "max_points": 12, "readings": True})
+    assert_holds(history, EXPECTED["history"])
+    assert_holds(api.read("lab-results"), EXPECTED["lab-results"])
+    assert_holds(api.read("health")["measurements"], EXPECTED["health"])
