@@ -20,7 +20,7 @@ bench: .venv/installed-dev
 		echo "== $$name"; PYTHONPATH=tests $(BIN)/python benchmarks/$$name.py $(ARGS); done
 
 endurance: .venv/installed-dev
-	SOFTSENSE_CRASHES=100 $(BIN)/pytest --capture=no tests/runtime/test_crashes.py
+	SOFTSENSE_CRASHES=100 $(BIN)/pytest --capture=no tests/runtime/sensor/test_crashes.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/soak.py
 
 lint: .venv/installed-dev

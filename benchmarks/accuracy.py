@@ -8,7 +8,7 @@ import numpy as np
 from kit.plants import RUNS, coverage
 from kit.reactor import compare, record
 from kit.sensors import ROOT
-from softsense.cli.examples import EXAMPLES
+from softsense.cli.simulation.examples import EXAMPLES
 from softsense.config.loader import load_sensor
 
 config = load_sensor(ROOT / "plant_configs" / "reactor.yaml")

@@ -12,8 +12,8 @@ from scipy.integrate import solve_ivp
 from kit.plants import readings_of
 from kit.sensors import load, read_yaml
 from measuring import race, verdict
-from softsense.cli.examples import EXAMPLES
-from softsense.estimation.contract import Block
+from softsense.cli.simulation.examples import EXAMPLES
+from softsense.estimation.core.interface import Block
 
 warnings.filterwarnings("ignore", category=FutureWarning)  # of do-mpc's use of CasADi
 with warnings.catch_warnings(action="ignore"):  # of its optional parts

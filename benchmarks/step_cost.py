@@ -11,9 +11,9 @@ from ruamel.yaml import YAML
 
 from kit.plants import readings_of
 from kit.sensors import ROOT
-from softsense.cli.examples import EXAMPLES
+from softsense.cli.simulation.examples import EXAMPLES
 from softsense.config.loader import load_sensor
-from softsense.estimation.contract import Block
+from softsense.estimation.core.interface import Block
 
 CASES = [
     ("reactor", {}, 20_000),

@@ -17,7 +17,7 @@ from kit.services import eventually
 from softsense import Client, ServiceError
 from softsense.api import guards
 from softsense.api.access import Access, read_tokens
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 
 
 def bearer(secret):

@@ -2,7 +2,7 @@ import pytest
 
 from kit.sensors import driven, walk
 from softsense.api.server import listen
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 
 
 def test_sensors_are_listed_and_described(services):

@@ -5,7 +5,7 @@ import pytest
 from kit.dcs import tag
 from kit.labs import lab_only
 from kit.sensors import load, walk
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 
 OPCUA = {"endpoint": "opc.tcp://127.0.0.1:4840"}
 TAGS = {"value": tag("V"), "trigger": tag("T"), "time": tag("W")}

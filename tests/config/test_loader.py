@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kit.sensors import ROOT, load, walk, write
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.config.loader import load_sensor, load_sensors
 
 BASE = """\

@@ -2,7 +2,7 @@ import uuid
 
 import pytest
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.config.tags import parse_tag
 
 GUID = "09087e75-8e5e-499b-954f-f2a9603db28a"

@@ -7,7 +7,7 @@ import numpy as np
 
 from kit.plants import readings_of, results_of
 from kit.sensors import load, read_yaml
-from softsense.cli.examples import EXAMPLES
+from softsense.cli.simulation.examples import EXAMPLES
 from softsense.sensor.engine import SoftSensor
 
 ONSET, AFTER = 1000, 2000  # samples

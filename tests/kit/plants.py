@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from softsense.cli.examples import EXAMPLES
+from softsense.cli.simulation.examples import EXAMPLES
 from softsense.config.loader import load_sensor
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.lab import LabResult

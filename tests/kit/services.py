@@ -19,7 +19,7 @@ from kit.sensors import at, write
 from softsense.api.server import listen, serving, url_of
 from softsense.cli.run import sharing
 from softsense.config.loader import load_sensors
-from softsense.runtime.compiling import compile_estimators
+from softsense.runtime.precompile import compile_estimators
 from softsense.runtime.service import Service
 from softsense.store.opening import open_database
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from kit.oracle import dense_oracle
 from kit.recordings import backtest_rows
 from kit.sensors import driven, load, walk
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.offline.recording import read_recording
 from softsense.offline.scores import compare
 from softsense.tables.spelling import Spelling

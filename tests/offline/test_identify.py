@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from kit.recordings import answer, delay, invoke, lag, now_and_then, wander, write_table
 from kit.sensors import read_yaml
-from softsense.offline.identification.evidence import Results, left_out_errors, maximise
+from softsense.offline.identification.marginal_likelihood import Results, left_out_errors, maximise
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from kit.node import Cable
 from kit.polled import TAGS, await_quality, polled
 from kit.sensors import write
 from kit.services import eventually
-from softsense.runtime.restore import Rerun
+from softsense.runtime.sensor.restore import Rerun
 
 
 def assert_no_value_went_out_under_bad_quality(node):

@@ -17,8 +17,8 @@ from kit.node import Cable
 from kit.polled import TAGS, await_quality, polled
 from kit.recordings import answer, invoke
 from kit.sensors import load, write
+from softsense.common.errors import InputError
 from softsense.config.certificates import names_in
-from softsense.config.errors import InputError
 from softsense.config.loader import load_sensors
 
 SECRET = "c0rrect-h0rse"

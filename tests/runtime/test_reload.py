@@ -9,8 +9,8 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from kit.sensors import at, driven, walk, write
 from kit.services import eventually, on_both_stores
-from softsense.estimation.kalman import KalmanEstimator
-from softsense.runtime.restore import Rerun
+from softsense.estimation.linear.kalman import KalmanEstimator
+from softsense.runtime.sensor.restore import Rerun
 
 
 def slow(process_std, **changes):

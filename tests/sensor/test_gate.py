@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from kit.engine import S, belief, fed, reasons, result, scalar_filter
 from kit.sensors import load, walk
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.sensor.engine import SoftSensor
 
 ESTIMATORS = [

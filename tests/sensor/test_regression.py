@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from kit.recordings import answer, delay, lag
 from kit.sensors import START_US, load, write
 from kit.services import eventually
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.lab import LabResult
 from softsense.sensor.views import look_ahead, look_back

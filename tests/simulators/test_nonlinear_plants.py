@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from kit.plants import errors, example_config
-from softsense.cli.examples import EXAMPLES
-from softsense.cli.simulations import Options, from_model
+from softsense.cli.simulation.examples import EXAMPLES
+from softsense.cli.simulation.plants import Options, from_model
 
 WRONG = pytest.mark.parametrize("model_error", [0, -0.1, 0.2])
 

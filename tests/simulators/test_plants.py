@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from kit.plants import RUNS, coverage, errors, example_config
 from kit.sensors import driven, load
 from kit.textbook import FOUR_TANKS_A, FOUR_TANKS_B, FOUR_TANKS_C, building
-from softsense.cli.examples import EXAMPLES
-from softsense.cli.simulations import Options, from_model
+from softsense.cli.simulation.examples import EXAMPLES
+from softsense.cli.simulation.plants import Options, from_model
 from softsense.estimation import discretize
 from softsense_simulators.plant import Node
 

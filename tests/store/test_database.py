@@ -8,7 +8,7 @@ import pytest
 from kit.postgres import joined
 from kit.sensors import at, stored_sensor, walk, write
 from kit.services import on_both_stores
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.store.database import StoreError
 from softsense.store.opening import open_database
 from softsense.store.schema import sensors

@@ -8,7 +8,7 @@ from kit.postgres import joined
 from kit.recordings import invoke
 from kit.sensors import at, stored_sensor, walk
 from kit.services import eventually, execute, free_port, on_postgres
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.store.database import StoreError, UnconfirmedError
 from softsense.store.opening import open_database
 from softsense.store.schema import sensors

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.tables.export import NOT_GIVEN, read_export
 from softsense.tables.spelling import Spelling
 from softsense.tables.writing import estimates_header, estimates_rows

@@ -17,9 +17,9 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from softsense.api.problems import problem
-from softsense.config.errors import InputError, quoted
-from softsense.config.events import about
-from softsense.config.text import read_text
+from softsense.common.errors import InputError, quoted
+from softsense.common.log_fields import about
+from softsense.common.text import read_text
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 from fastapi import FastAPI
 
 from softsense import __version__
-from softsense.api import (
+from softsense.api import dashboard, problems
+from softsense.api.access import Access, AccessGuard
+from softsense.api.guards import BodyGuard, WaitingRoom
+from softsense.api.routes import (
     control,
-    dashboard,
     estimates,
     expectation,
     health,
@@ -16,13 +18,10 @@ from softsense.api import (
     metrics,
     model_check,
     operation,
-    problems,
     sensors,
     stream,
 )
-from softsense.api.access import Access, AccessGuard
-from softsense.api.guards import BodyGuard, WaitingRoom
-from softsense.api.truth import Truth
+from softsense.api.routes.truth import Truth
 from softsense.runtime.service import Service
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from softsense.api.access import asker_of
 from softsense.api.replies import reply
-from softsense.api.truth import Truth, truth_router
-from softsense.config.times import format_time
-from softsense.runtime.clock import now
+from softsense.api.routes.truth import Truth, truth_router
+from softsense.common.times import format_time
+from softsense.runtime.sensor.clock import now
 
 _STATIC = Path(__file__).with_name("static")
 _HEADERS = {

@@ -17,8 +17,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from softsense.api.guards import hang_up
 from softsense.api.problems import problem
-from softsense.runtime.cluster import Cluster
-from softsense.runtime.refusals import UnavailableError
+from softsense.runtime.cluster.instance import Cluster
+from softsense.runtime.sensor.errors import UnavailableError
 from softsense.runtime.service import Service
 from softsense.store.membership import Instance
 

@@ -10,7 +10,7 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from softsense.api.problems import problem
-from softsense.runtime.refusals import UnavailableError
+from softsense.runtime.sensor.errors import UnavailableError
 
 LIMIT_BODY_MB, LIMIT_LAB_BODY_MB = 32, 1
 LIMIT_WAITING = 1000  # clients

@@ -9,8 +9,8 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
-from softsense.config.errors import InputError, quoted
-from softsense.runtime.refusals import ConflictError, NotFoundError, UnavailableError
+from softsense.common.errors import InputError, quoted
+from softsense.runtime.sensor.errors import ConflictError, NotFoundError, UnavailableError
 from softsense.store.database import StoreError, UnconfirmedError
 
 _MEDIA_TYPE = "application/problem+json"

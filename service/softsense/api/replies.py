@@ -8,12 +8,12 @@ from fastapi import Response
 from pydantic import BaseModel, Field
 from pydantic_core import to_json
 
+from softsense.common.times import format_time
 from softsense.config.schema import SensorConfig
-from softsense.config.times import format_time
-from softsense.estimation.arrays import Matrix
-from softsense.runtime.feed import Cause, Publication
-from softsense.runtime.live import LiveSensor
-from softsense.runtime.refusals import UnavailableError
+from softsense.estimation.core.arrays import Matrix
+from softsense.runtime.sensor.errors import UnavailableError
+from softsense.runtime.sensor.feed import Cause, Publication
+from softsense.runtime.sensor.live import LiveSensor
 from softsense.sensor.quality import Quality, Reason
 
 Number = float | None

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 from fastapi import Depends, Query, Request
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
+from softsense.common.times import parse_time
 from softsense.config.schema import SensorConfig
-from softsense.config.times import parse_time
-from softsense.runtime.live import LiveSensor
+from softsense.runtime.sensor.live import LiveSensor
 from softsense.runtime.service import Service
 
 LIMIT_SAMPLES = 10_000

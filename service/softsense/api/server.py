@@ -18,8 +18,8 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 from softsense.api import guards
 from softsense.api.access import Access
 from softsense.api.app import create_app
-from softsense.api.truth import Truth
-from softsense.config.errors import InputError, quoted
+from softsense.api.routes.truth import Truth
+from softsense.common.errors import InputError, quoted
 from softsense.runtime.service import Service
 
 if TYPE_CHECKING:

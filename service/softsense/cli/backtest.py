@@ -7,10 +7,10 @@ from pathlib import Path
 from softsense.cli.files import Sources, read_time, spell_time, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
-from softsense.config.errors import counted
+from softsense.common.errors import counted
+from softsense.common.times import format_times
 from softsense.config.loader import load_sensor
 from softsense.config.schema import SensorConfig
-from softsense.config.times import format_times
 from softsense.offline.backtest import Backtest, run_backtest
 from softsense.offline.diagnosis import warnings_of
 from softsense.offline.recording import Recording

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import TextIO
 from zoneinfo import ZoneInfo
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
+from softsense.common.times import SECOND, format_time, parse_time
 from softsense.config.schema import SensorConfig
-from softsense.config.times import SECOND, format_time, parse_time
 from softsense.offline.recording import Recording, read_recording
 from softsense.tables.spelling import Spelling
 

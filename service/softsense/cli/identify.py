@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 from softsense.cli.files import Sources, cut_off, spell_time, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
+from softsense.common.errors import InputError, counted
+from softsense.common.times import SECOND, format_duration
 from softsense.config.document import parse_document
-from softsense.config.errors import InputError, counted
 from softsense.config.loader import sensor_from
-from softsense.config.times import SECOND, format_duration
-from softsense.estimation.structures import Family
+from softsense.estimation.sysid.structures import Family
 from softsense.offline.gridding import natural_step
 from softsense.offline.identification.sensor_text import Heading
 from softsense.offline.identification.sensors import (

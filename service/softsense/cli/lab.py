@@ -8,7 +8,7 @@ from urllib.parse import quote
 import typer
 
 from softsense.cli.options import AsJson, check_service_url, token_from_environment, user_faults
-from softsense.config.errors import InputError, counted, listed, quoted
+from softsense.common.errors import InputError, counted, listed, quoted
 from softsense.tables.spelling import NUMBERS
 
 app = typer.Typer(

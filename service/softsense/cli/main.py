@@ -72,8 +72,8 @@ def demo(
     leak: Leak = None,
 ) -> None:
     """Run a simulated plant, its lab and the service, and show the truth beside the estimate."""
-    from softsense.cli.demo import run_demo
-    from softsense.cli.simulations import Options
+    from softsense.cli.simulation.demo import run_demo
+    from softsense.cli.simulation.plants import Options
 
     with user_faults():
         run_demo(plant, port, plant_port, Options(speed, seed, model_error, leak))
@@ -131,9 +131,9 @@ def simulate(
     logged: Logged = None,
 ) -> None:
     """Serve a simulated plant or a recording over OPC UA on loopback, until Ctrl-C."""
-    from softsense.cli.export import export_history
-    from softsense.cli.simulate import run_simulation
-    from softsense.cli.simulations import Options, recorded, simulated
+    from softsense.cli.simulation.export import export_history
+    from softsense.cli.simulation.plants import Options, recorded, simulated
+    from softsense.cli.simulation.simulate import run_simulation
 
     answers = date_order, decimal, timezone, sheet, logged
     if recording is None and (lab or any(answers)):

@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 import typer
 
 from softsense.cli.options import AsJson, Configs, Port, duration, user_faults
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 
 _Store = Annotated[
     str,
@@ -158,7 +158,7 @@ def backup(
 
 def compile() -> None:
     """Compile every estimator now, as for an image, so that no start has to. It takes minutes."""
-    from softsense.runtime.compiling import compile_everything
+    from softsense.runtime.precompile import compile_everything
 
     for name in compile_everything():
         print(f"Compiling {name}.", flush=True)

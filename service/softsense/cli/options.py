@@ -10,8 +10,8 @@ from typing import Annotated, Literal
 
 import typer
 
-from softsense.config.errors import InputError, quoted
-from softsense.config.times import parse_duration, parse_zone
+from softsense.common.errors import InputError, quoted
+from softsense.common.times import parse_duration, parse_zone
 from softsense.tables.spelling import Spelling
 
 

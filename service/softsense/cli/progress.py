@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from softsense.config.progress import watcher
+from softsense.common.progress import watcher
 
 _SHOWN_AFTER = 0.5  # seconds
 

@@ -15,11 +15,11 @@ from softsense.api.access import Access, read_tokens
 from softsense.api.server import Tls, address_for_peers, is_loopback, listen, serving, url_of
 from softsense.cli.logs import start_logging
 from softsense.cli.process import run_until_stopped
-from softsense.config.errors import listed
-from softsense.config.events import about
+from softsense.common.errors import listed
+from softsense.common.log_fields import about
 from softsense.config.loader import load_sensors
 from softsense.offline.diagnosis import warnings_of
-from softsense.runtime.compiling import compile_estimators
+from softsense.runtime.precompile import compile_estimators
 from softsense.runtime.service import Service
 from softsense.store.database import Database
 from softsense.store.opening import open_database
@@ -108,7 +108,7 @@ async def sharing(
         yield None
         return
     from softsense.api.forwarding import Peers
-    from softsense.runtime.cluster import Cluster
+    from softsense.runtime.cluster.instance import Cluster
     from softsense.store.postgres import PostgresDatabase
 
     assert isinstance(database, PostgresDatabase)

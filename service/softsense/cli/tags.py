@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from softsense.cli.process import warn
-from softsense.config.errors import InputError, counted
+from softsense.common.errors import InputError, counted
 from softsense.config.loader import load_sensor
 from softsense.config.schema import SensorConfig, Signal
 from softsense.config.session import SessionConfig

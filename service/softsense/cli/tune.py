@@ -8,12 +8,12 @@ from threadpoolctl import threadpool_limits
 from softsense.cli.files import Sources, cut_off, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
+from softsense.common.errors import InputError, counted, listed
 from softsense.config.document import parse_document
-from softsense.config.errors import InputError, counted, listed
 from softsense.config.loader import load_sensor, sensor_from
 from softsense.config.schema import SensorConfig
-from softsense.offline.tuning.figures import Figures
 from softsense.offline.tuning.likelihood import WILD, Evaluator
+from softsense.offline.tuning.parameters import Figures
 from softsense.offline.tuning.search import Tuned, Verdict, tune
 
 _LIMIT_FIGURES = 200

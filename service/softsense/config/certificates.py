@@ -7,7 +7,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 
 _LIMIT_BYTES = 1 << 20
 _DER = serialization.Encoding.DER

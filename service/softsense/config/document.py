@@ -18,8 +18,8 @@ from ruamel.yaml.error import MarkedYAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.reader import ReaderError
 
-from softsense.config.errors import InputError, quoted, suggestion
-from softsense.config.text import read_text
+from softsense.common.errors import InputError, quoted, suggestion
+from softsense.common.text import read_text
 
 _LIMIT_MB = 4
 _LIMIT_DEPTH = 20

@@ -5,10 +5,10 @@ from typing import get_args
 
 import numpy as np
 
-from softsense.config.disturbances import Plant
+from softsense.common.errors import listed, quoted
 from softsense.config.document import Entry, Section
-from softsense.config.errors import listed, quoted
 from softsense.config.findings import drift_message
+from softsense.config.models.disturbances import Plant
 from softsense.config.schema import UNLIMITED, EstimatorChoice, Signal, Start
 from softsense.config.signals import LIMIT_SIGNALS, read_count, read_duration
 from softsense.estimation import (
@@ -18,17 +18,17 @@ from softsense.estimation import (
     movable_modes,
     observer_gain,
 )
-from softsense.estimation.analysis import lasting_observability
-from softsense.estimation.arrays import Matrix
-from softsense.estimation.contract import Estimator, Form
-from softsense.estimation.dynamics import LinearDynamics
-from softsense.estimation.extended import ExtendedEstimator
-from softsense.estimation.fixed_gain import ObserverEstimator, StationaryEstimator
-from softsense.estimation.kalman import KalmanEstimator
-from softsense.estimation.moving_horizon import MovingHorizonEstimator
-from softsense.estimation.nonlinear import Setting
-from softsense.estimation.square_root import SquareRootEstimator
-from softsense.estimation.unscented import UnscentedEstimator
+from softsense.estimation.analysis.properties import lasting_observability
+from softsense.estimation.core.arrays import Matrix
+from softsense.estimation.core.interface import Estimator, Form
+from softsense.estimation.linear.fixed_gain import ObserverEstimator, StationaryEstimator
+from softsense.estimation.linear.kalman import KalmanEstimator
+from softsense.estimation.linear.square_root import SquareRootEstimator
+from softsense.estimation.nonlinear.base import Setting
+from softsense.estimation.nonlinear.extended import ExtendedEstimator
+from softsense.estimation.nonlinear.moving_horizon import MovingHorizonEstimator
+from softsense.estimation.nonlinear.unscented import UnscentedEstimator
+from softsense.estimation.symbolic.dynamics import LinearDynamics
 
 _TUNINGS = ("poles", "speed", "response_time")
 _NONLINEAR = ("extended", "unscented", "moving_horizon")

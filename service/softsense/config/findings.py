@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from softsense.config.errors import listed
+from softsense.common.errors import listed
 from softsense.config.schema import Signal
-from softsense.estimation.arrays import Matrix, Vector
-from softsense.estimation.scaling import scaled_rank
+from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.core.scaling import scaled_rank
 
 
 def involved(states: Sequence[Signal], directions: Matrix) -> list[str]:

@@ -2,11 +2,11 @@
 
 from typing import get_args
 
+from softsense.common.times import format_duration, parse_duration
 from softsense.config.document import Entry, Section
 from softsense.config.schema import Analyser, LabFolder, LabTags, TimeFormat
 from softsense.config.session import expanded
 from softsense.config.tags import Tag, parse_tag
-from softsense.config.times import format_duration, parse_duration
 
 
 def read_lab_tags(entry: Entry) -> LabTags:

@@ -4,19 +4,19 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from softsense.common.errors import InputError, quoted
+from softsense.common.times import DAY, MINUTE, format_duration, parse_zone
+from softsense.config.alarms import gated, read_disabled_alarms, read_run_condition
 from softsense.config.document import Entry, Section, parse_document, read_source
-from softsense.config.errors import InputError, quoted
 from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator
 from softsense.config.lab_routes import check_delay, read_lab_folder
-from softsense.config.model import read_model, read_model_type
-from softsense.config.plant import check_together, read_opcua
+from softsense.config.models.model import read_model, read_model_type
+from softsense.config.opcua import check_together, read_opcua
 from softsense.config.schema import SensorConfig, digest
 from softsense.config.signals import read_duration, read_signals
-from softsense.config.times import DAY, MINUTE, format_duration, parse_zone
-from softsense.config.watching import gated, read_disabled_alarms, read_run_condition
 from softsense.estimation import stability
-from softsense.estimation.arrays import Matrix
-from softsense.estimation.contract import Form
+from softsense.estimation.core.arrays import Matrix
+from softsense.estimation.core.interface import Form
 
 _LIMIT_WINDOW = 10_000_000  # samples
 _KEYS = (

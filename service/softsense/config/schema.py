@@ -13,11 +13,11 @@ import numpy as np
 from softsense.config.session import SessionConfig
 from softsense.config.tags import Tag
 from softsense.estimation import Belief, LinearModel, start_at_steady_state, start_from_measurements
-from softsense.estimation.arrays import Flags, Integers, Vector
-from softsense.estimation.contract import Estimator, Form
-from softsense.estimation.dynamics import Dynamics
-from softsense.estimation.starting import start_on_model
-from softsense.estimation.terms import Terms
+from softsense.estimation.core.arrays import Flags, Integers, Vector
+from softsense.estimation.core.interface import Estimator, Form
+from softsense.estimation.initial_state import start_on_model
+from softsense.estimation.models.regression_terms import Terms
+from softsense.estimation.symbolic.dynamics import Dynamics
 
 Role: TypeAlias = Literal[
     "input", "state", "disturbance", "parameter", "measurement", "output", "condition"

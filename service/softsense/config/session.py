@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
+from softsense.common.errors import InputError
+from softsense.common.text import read_text
+from softsense.common.times import HOUR, SECOND, parse_duration
 from softsense.config.certificates import read_certificates, read_identity
 from softsense.config.document import Entry, Section
-from softsense.config.errors import InputError
 from softsense.config.tags import parse_endpoint
-from softsense.config.text import read_text
-from softsense.config.times import HOUR, SECOND, parse_duration
 
 POLICIES = ("None", "Basic256Sha256", "Aes128_Sha256_RsaOaep", "Aes256_Sha256_RsaPss")
 _MODES = ("None", "Sign", "SignAndEncrypt")

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
+from softsense.common.errors import quoted
+from softsense.common.times import parse_duration
 from softsense.config.document import Entry, Section
-from softsense.config.errors import quoted
 from softsense.config.lab_routes import read_analyser, read_lab_tags
 from softsense.config.schema import UNLIMITED, Role, Signal
 from softsense.config.tags import Tag, parse_tag
-from softsense.config.times import parse_duration
 
 LIMIT_SIGNALS = 500  # of each role
 _COMMON = ("name", "unit", "description", "nominal")

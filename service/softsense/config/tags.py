@@ -7,7 +7,7 @@ import uuid
 from dataclasses import dataclass, field
 from urllib.parse import unquote, urlsplit
 
-from softsense.config.errors import InputError, quoted
+from softsense.common.errors import InputError, quoted
 
 _NODE_ID = re.compile(r"(?:ns=(\d{1,5});|nsu=([^;]+);)?([isgb])=(.+)", re.A)
 _ELEMENT = re.compile(r"(.+)\[(\d{1,9})\]", re.A)

@@ -1,6 +1,7 @@
 """State estimation on plain arrays. The names exported here are public; submodules are not."""
 
-from softsense.estimation.analysis import (
+from softsense.estimation.analysis.consistency import Consistency, consistency
+from softsense.estimation.analysis.properties import (
     Controllability,
     Observability,
     Stability,
@@ -11,16 +12,19 @@ from softsense.estimation.analysis import (
     stability,
     time_constants,
 )
-from softsense.estimation.continuous import discretize
-from softsense.estimation.disturbances import (
-    DisturbanceColumns,
-    OffsetFree,
-    add_disturbances,
-    auto_disturbances,
-    offset_free,
+from softsense.estimation.core.errors import EstimationError, ModelError
+from softsense.estimation.core.model import Belief, LinearModel
+from softsense.estimation.design.kalman_bucy import (
+    ContinuousGain,
+    ContinuousResult,
+    continuous_filter,
+    continuous_gain,
 )
-from softsense.estimation.errors import EstimationError, ModelError
-from softsense.estimation.filtering import (
+from softsense.estimation.design.lqg import Regulator, lqg_eigenvalues, regulator_gain
+from softsense.estimation.design.observers import butterworth_poles, movable_modes, observer_gain
+from softsense.estimation.design.stationary import StationaryGain, stationary_gain
+from softsense.estimation.initial_state import start_at_steady_state, start_from_measurements
+from softsense.estimation.linear.filtering import (
     FilterResult,
     SmootherResult,
     kalman_filter,
@@ -28,29 +32,30 @@ from softsense.estimation.filtering import (
     observe,
     smooth,
 )
-from softsense.estimation.identification import Identified, identify
-from softsense.estimation.innovation_form import InnovationModel
-from softsense.estimation.innovations import Consistency, consistency
-from softsense.estimation.kalman_bucy import (
-    ContinuousGain,
-    ContinuousResult,
-    continuous_filter,
-    continuous_gain,
+from softsense.estimation.linear.prediction import (
+    Covariances,
+    Trajectory,
+    forecast,
+    open_loop_covariances,
 )
-from softsense.estimation.lqg import Regulator, lqg_eigenvalues, regulator_gain
-from softsense.estimation.model import Belief, LinearModel
-from softsense.estimation.observers import butterworth_poles, movable_modes, observer_gain
-from softsense.estimation.polynomial import (
+from softsense.estimation.models.discretization import discretize
+from softsense.estimation.models.disturbances import (
+    DisturbanceColumns,
+    OffsetFree,
+    add_disturbances,
+    auto_disturbances,
+    offset_free,
+)
+from softsense.estimation.models.transfer_functions import Realization, TransferFunction, realize
+from softsense.estimation.sysid.innovation_form import InnovationModel
+from softsense.estimation.sysid.polynomial import (
     PolynomialModel,
     from_polynomial,
     to_armax,
     to_arx,
     to_box_jenkins,
 )
-from softsense.estimation.prediction import Covariances, Trajectory, forecast, open_loop_covariances
-from softsense.estimation.starting import start_at_steady_state, start_from_measurements
-from softsense.estimation.stationary import StationaryGain, stationary_gain
-from softsense.estimation.transfer import Realization, TransferFunction, realize
+from softsense.estimation.sysid.search import Identified, identify
 
 __all__ = [
     "Belief",

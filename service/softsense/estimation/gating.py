@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
-from softsense.estimation.contract import NO_LAB, Block, Checkpoint, Estimator, Gating, Pass
-from softsense.estimation.model import Belief
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.interface import NO_LAB, Block, Checkpoint, Estimator, Gating, Pass
+from softsense.estimation.core.model import Belief
 
 MEMORY = "gate"
 STREAK, INNOVATION, SET_ASIDE = range(3)  # the memory's rows; it has a column for each measurement

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from softsense.config.errors import counted
-from softsense.config.progress import report_progress
+from softsense.common.errors import counted
+from softsense.common.progress import report_progress
 from softsense.config.schema import SensorConfig
-from softsense.estimation.arrays import Flags, Matrix, Vector
+from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.offline.recording import Recording, Report
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows

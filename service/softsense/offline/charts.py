@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from softsense.config.times import DAY, HOUR, MINUTE, SECOND
-from softsense.estimation.arrays import Flags, Vector
+from softsense.common.times import DAY, HOUR, MINUTE, SECOND
+from softsense.estimation.core.arrays import Flags, Vector
 
 Ticks: TypeAlias = list[tuple[float, str]]
 

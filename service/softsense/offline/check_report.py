@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from softsense.config.errors import listed
+from softsense.common.errors import listed
+from softsense.common.times import DAY, HOUR, MINUTE, SECOND, format_duration
 from softsense.config.findings import direction_words, involved
-from softsense.config.regression import describe_terms
+from softsense.config.models.regression import describe_terms
 from softsense.config.schema import SensorConfig, Signal
-from softsense.config.times import DAY, HOUR, MINUTE, SECOND, format_duration
 from softsense.estimation import Observability, time_constants
-from softsense.estimation.arrays import Complexes
+from softsense.estimation.core.arrays import Complexes
 from softsense.offline.diagnosis import Diagnosis, diagnose, without_weights
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from softsense.config.errors import InputError, counted, listed, quoted, suggestion
+from softsense.common.errors import InputError, counted, listed, quoted, suggestion
 from softsense.config.findings import drift_message, involved
 from softsense.config.schema import SensorConfig
 from softsense.estimation import (
@@ -26,12 +26,12 @@ from softsense.estimation import (
     stability,
     stationary_gain,
 )
-from softsense.estimation.analysis import lasting_observability
-from softsense.estimation.arrays import Complexes, Matrix, root_of
-from softsense.estimation.continuous import reaches
-from softsense.estimation.observers import settled_covariance
-from softsense.estimation.scaling import rest_matrix
-from softsense.estimation.stationary import corrected_covariance
+from softsense.estimation.analysis.properties import lasting_observability
+from softsense.estimation.core.arrays import Complexes, Matrix, root_of
+from softsense.estimation.core.scaling import rest_matrix
+from softsense.estimation.design.observers import settled_covariance
+from softsense.estimation.design.stationary import corrected_covariance
+from softsense.estimation.models.discretization import reaches
 
 
 @dataclass(frozen=True)

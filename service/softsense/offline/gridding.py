@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from softsense.config.errors import InputError, counted, listed
+from softsense.common.errors import InputError, counted, listed
+from softsense.common.times import DAY, HOUR, MINUTE, SECOND, format_duration
 from softsense.config.schema import Signal
-from softsense.config.times import DAY, HOUR, MINUTE, SECOND, format_duration
-from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.sensor.grid import Grid
 from softsense.tables.export import Export, Series
 from softsense.tables.spelling import Logged

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from softsense.config.errors import InputError, quoted
+from softsense.common.errors import InputError, quoted
+from softsense.common.times import SECOND
 from softsense.config.schema import SensorConfig, digest
-from softsense.config.times import SECOND
 from softsense.offline.recording import headers_of, result_at
 from softsense.sensor.lab import LabResult, is_fit_id
 from softsense.tables.export import read_export

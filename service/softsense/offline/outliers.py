@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from softsense.estimation.arrays import Flags, Vector
+from softsense.estimation.core.arrays import Flags, Vector
 
 _FAULT_CODES = (999, 999.25, 999.9, 9999, 99999, 999999, 32767, 32768, 65535)
 _FAR = 3  # spreads of the other readings

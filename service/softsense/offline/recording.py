@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from softsense.config.errors import InputError, counted
+from softsense.common.errors import InputError, counted
+from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig, Signal
-from softsense.config.times import format_duration
-from softsense.estimation.arrays import Flags, Integers, Matrix
+from softsense.estimation.core.arrays import Flags, Integers, Matrix
 from softsense.offline.gridding import on_grid, spacing
 from softsense.sensor.grid import Grid
 from softsense.sensor.lab import LabResult, derived_id

@@ -6,10 +6,10 @@ from html import escape
 import numpy as np
 from scipy.special import ndtri
 
-from softsense.config.errors import counted
+from softsense.common.errors import counted
+from softsense.common.times import SECOND, format_duration, format_time
 from softsense.config.schema import SensorConfig, Signal
-from softsense.config.times import SECOND, format_duration, format_time
-from softsense.estimation.arrays import Integers, Vector
+from softsense.estimation.core.arrays import Integers, Vector
 from softsense.offline.backtest import Backtest
 from softsense.offline.charts import Chart, Scale, time_scale
 from softsense.offline.recording import Recording

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsense.config.schema import SensorConfig
-from softsense.estimation.arrays import Integers, Vector
+from softsense.estimation.core.arrays import Integers, Vector
 from softsense.offline.backtest import Backtest
+from softsense.offline.baselines import hold_last, static_regression
 from softsense.offline.recording import Recording
-from softsense.offline.rivals import hold_last, static_regression
 from softsense.sensor.lab import variance_of
 
 Z_95 = 1.959963984540054

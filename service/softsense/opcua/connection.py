@@ -8,10 +8,10 @@ from typing import Any, TypeVar
 
 from asyncua import Client, ua
 
-from softsense.config.events import about
+from softsense.common.log_fields import about
+from softsense.common.times import SECOND
 from softsense.config.session import SessionConfig
 from softsense.config.tags import Tag
-from softsense.config.times import SECOND
 from softsense.opcua.history import Logged, read_history
 from softsense.opcua.security import SecureClient
 from softsense.opcua.session import BarredError, Session, Setting

@@ -14,9 +14,9 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.serialization import load_der_private_key
 
+from softsense.common.times import SECOND
 from softsense.config.certificates import application_uri, names_in
 from softsense.config.session import SessionConfig
-from softsense.config.times import SECOND
 
 _WARNING_TIME = timedelta(days=30)
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from softsense.common.errors import InputError, listed
+from softsense.common.log_fields import about
 from softsense.config.document import read_source
-from softsense.config.errors import InputError, listed
-from softsense.config.events import about
 from softsense.config.loader import load_text, sensor_files
-from softsense.config.plant import ClashError, check_together
+from softsense.config.opcua import ClashError, check_together
 from softsense.config.schema import SensorConfig, digest
 from softsense.offline.diagnosis import warnings_of
 

@@ -7,17 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Self, TypeVar
 
-from softsense.config.errors import quoted, suggestion
+from softsense.common.errors import quoted, suggestion
 from softsense.config.schema import OpcUaConfig, SensorConfig
 from softsense.config.session import SessionConfig
-from softsense.runtime.claims import Claims
-from softsense.runtime.compiling import compile_estimators
-from softsense.runtime.lab_folder import FolderWatch
-from softsense.runtime.live import LiveSensor
-from softsense.runtime.plant_link import PlantLink
-from softsense.runtime.refusals import NotFoundError, UnavailableError
+from softsense.runtime.lab.folder import FolderWatch
+from softsense.runtime.plant.link import PlantLink
+from softsense.runtime.plant.tag_claims import Claims
+from softsense.runtime.precompile import compile_estimators
 from softsense.runtime.reloading import Reloaded, reread
-from softsense.runtime.threads import Threads
+from softsense.runtime.sensor.errors import NotFoundError, UnavailableError
+from softsense.runtime.sensor.live import LiveSensor
+from softsense.runtime.sensor.threads import Threads
 from softsense.sensor.quality import Quality, Reason
 from softsense.store.database import Database, StoreError
 from softsense.store.writer import PROBE, Writer

@@ -8,15 +8,15 @@ import numpy as np
 
 from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
-from softsense.estimation.arrays import Integers, Matrix, Vector
-from softsense.estimation.contract import Block
+from softsense.estimation.core.arrays import Integers, Matrix, Vector
+from softsense.estimation.core.interface import Block
 from softsense.sensor.estimate import Estimate, Rows
 from softsense.sensor.grid import Grid
 from softsense.sensor.health import Figures, Monitor
 from softsense.sensor.lab import CountingResults, LabResult, Standing, Status, Verdict, is_usable
 from softsense.sensor.restarts import reasons_before
-from softsense.sensor.running import Run, block_of, run_segment
 from softsense.sensor.screening import NEVER, Held, Screen, Screened
+from softsense.sensor.segment_run import Run, block_of, run_segment
 from softsense.sensor.window import Mark, Segment
 
 

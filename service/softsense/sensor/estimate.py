@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from softsense.estimation import Belief
-from softsense.estimation.arrays import Integers, Matrix, Vector
+from softsense.estimation.core.arrays import Integers, Matrix, Vector
 from softsense.sensor.quality import Grades, Reason
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
-from softsense.estimation.arrays import Integers
+from softsense.estimation.core.arrays import Integers
 
 Whole = TypeVar("Whole", int, Integers)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig, Signal
-from softsense.config.times import format_duration
 from softsense.estimation import gating
-from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
-from softsense.estimation.contract import Block, Pass
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.interface import Block, Pass
 from softsense.sensor import statistics as stat
 from softsense.sensor.quality import Reason
 from softsense.sensor.window import Mark, Segment

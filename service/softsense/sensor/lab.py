@@ -8,9 +8,9 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from softsense.config.errors import InputError, quoted, suggestion
+from softsense.common.errors import InputError, quoted, suggestion
 from softsense.config.schema import SensorConfig, digest
-from softsense.estimation.contract import NO_LAB, LabValues
+from softsense.estimation.core.interface import NO_LAB, LabValues
 from softsense.sensor.grid import Grid
 
 # What was decided when a result came in or was last changed. It is stored, since it depends on

@@ -3,8 +3,8 @@
 import numpy as np
 
 from softsense.config.schema import SensorConfig
-from softsense.estimation.arrays import Flags
-from softsense.estimation.contract import Fault
+from softsense.estimation.core.arrays import Flags
+from softsense.estimation.core.interface import Fault
 from softsense.sensor.quality import Grades, Quality, Reason
 from softsense.sensor.window import Mark, Segment
 

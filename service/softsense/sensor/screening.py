@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig
-from softsense.config.times import format_duration
-from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.sensor.quality import QUALITY_OF_REASON, Grades, Quality, Reason
 
 NEVER = -(2**62)  # a sample number further back than any limit reaches

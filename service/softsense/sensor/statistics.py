@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 
 LAGS = 5
 # A measurement's row. LAST_AT, DUE_FROM and OUTLIER_AT are samples, and LATCHED has alarms' bits.

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from softsense.config.errors import InputError, quoted, suggestion
+from softsense.common.errors import InputError, quoted, suggestion
 from softsense.estimation import ModelError
-from softsense.estimation.arrays import Matrix
-from softsense.estimation.contract import Block
+from softsense.estimation.core.arrays import Matrix
+from softsense.estimation.core.interface import Block
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows
 from softsense.sensor.lab import LabResult, Status, variance_of

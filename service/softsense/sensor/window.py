@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from softsense.estimation.arrays import Flags, Matrix
-from softsense.estimation.contract import Checkpoint
+from softsense.estimation.core.arrays import Flags, Matrix
+from softsense.estimation.core.interface import Checkpoint
 from softsense.sensor.quality import Grades
 from softsense.sensor.screening import Held
 

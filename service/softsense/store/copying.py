@@ -4,7 +4,7 @@ from contextlib import closing
 
 from sqlalchemy import func, select
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.store.database import StoreError
 from softsense.store.opening import is_postgres
 from softsense.store.postgres import PostgresDatabase

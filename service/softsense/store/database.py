@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from sqlalchemy import Connection, Engine, select
 from sqlalchemy.exc import DataError, DBAPIError, IntegrityError, SQLAlchemyError
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.store.migrations import migrate
 from softsense.store.schema import FORMAT_VERSION, journal_format, metadata
 

@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.store.database import BUSY_SECONDS
 from softsense.store.schema import journal_format
 

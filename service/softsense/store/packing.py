@@ -10,8 +10,8 @@ import numpy as np
 
 from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
-from softsense.estimation.arrays import Matrix
-from softsense.estimation.contract import Checkpoint
+from softsense.estimation.core.arrays import Matrix
+from softsense.estimation.core.interface import Checkpoint
 from softsense.sensor.screening import Held, Screen
 from softsense.sensor.window import Mark
 

@@ -12,7 +12,7 @@ from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import Connection, Engine, create_engine, func, inspect, select
 from sqlalchemy.exc import DBAPIError
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.store.database import (
     BUSY_SECONDS,
     READERS,

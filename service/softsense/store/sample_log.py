@@ -18,7 +18,7 @@ from sqlalchemy import (
     true,
 )
 
-from softsense.estimation.arrays import Integers, Matrix
+from softsense.estimation.core.arrays import Integers, Matrix
 from softsense.sensor.estimate import Rows
 from softsense.store.database import Database
 from softsense.store.packing import Layout, pack_rows, unpack_rows

@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from sqlalchemy import URL, Connection, Engine, create_engine, event, inspect
 
-from softsense.config.errors import InputError
+from softsense.common.errors import InputError
 from softsense.store.database import (
     BUSY_SECONDS,
     READERS,

@@ -12,7 +12,7 @@ from typing import Any
 
 from sqlalchemy import Executable
 
-from softsense.config.events import about
+from softsense.common.log_fields import about
 from softsense.store.database import Database, StoreError, UnconfirmedError
 from softsense.store.schema import journal_format
 

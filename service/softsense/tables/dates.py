@@ -9,9 +9,9 @@ from typing import get_args
 
 import numpy as np
 
-from softsense.config.errors import quoted
-from softsense.config.times import DAY, HOUR, MINUTE, SECOND
-from softsense.estimation.arrays import Flags, Integers
+from softsense.common.errors import quoted
+from softsense.common.times import DAY, HOUR, MINUTE, SECOND
+from softsense.estimation.core.arrays import Flags, Integers
 from softsense.tables.sheet import Sheet
 from softsense.tables.spelling import CLOCK, COMPACT, DATE, DateOrder, split_time
 

@@ -10,9 +10,9 @@ from typing import Literal
 
 import numpy as np
 
-from softsense.config.errors import InputError, counted, listed, quoted, suggestion
-from softsense.config.progress import report_progress
-from softsense.estimation.arrays import Flags, Integers, Vector
+from softsense.common.errors import InputError, counted, listed, quoted, suggestion
+from softsense.common.progress import report_progress
+from softsense.estimation.core.arrays import Flags, Integers, Vector
 from softsense.tables.local_time import in_utc
 from softsense.tables.numbers import Numbers, find_decimal, read_numbers
 from softsense.tables.reading import read_sheet

@@ -4,9 +4,9 @@ from datetime import datetime, timedelta, tzinfo
 
 import numpy as np
 
-from softsense.config.errors import counted, quoted
-from softsense.config.times import DAY, MINUTE
-from softsense.estimation.arrays import Flags, Integers
+from softsense.common.errors import counted, quoted
+from softsense.common.times import DAY, MINUTE
+from softsense.estimation.core.arrays import Flags, Integers
 from softsense.tables.dates import Stamps
 from softsense.tables.sheet import Sheet
 

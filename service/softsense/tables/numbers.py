@@ -11,8 +11,8 @@ from itertools import islice
 import numpy as np
 import orjson
 
-from softsense.config.errors import counted, listed, quoted
-from softsense.estimation.arrays import Flags, Vector
+from softsense.common.errors import counted, listed, quoted
+from softsense.estimation.core.arrays import Flags, Vector
 from softsense.tables.sheet import Sheet
 from softsense.tables.spelling import GROUPS, NUMBERS, Decimal
 

@@ -9,8 +9,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from softsense.config.errors import InputError, counted, listed
-from softsense.estimation.arrays import Integers
+from softsense.common.errors import InputError, counted, listed
+from softsense.estimation.core.arrays import Integers
 from softsense.tables.sheet import AbsentError, Column, Sheet
 from softsense.tables.source import find_encoding, opened, text_lines
 from softsense.tables.spelling import bare, is_clock, is_date, is_number, plain, split_unit

@@ -8,8 +8,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from softsense.config.errors import InputError, listed, quoted
-from softsense.estimation.arrays import Flags, Integers
+from softsense.common.errors import InputError, listed, quoted
+from softsense.estimation.core.arrays import Flags, Integers
 from softsense.tables.spelling import bare, plain
 
 

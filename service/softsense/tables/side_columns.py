@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from softsense.config.errors import listed, quoted
-from softsense.estimation.arrays import Flags
+from softsense.common.errors import listed, quoted
+from softsense.estimation.core.arrays import Flags
 from softsense.tables.numbers import Numbers
 from softsense.tables.sheet import Sheet
 from softsense.tables.spelling import bare, plain

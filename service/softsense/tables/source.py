@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from softsense.config.errors import InputError
-from softsense.config.progress import report_progress
-from softsense.config.text import unicode_encoding
+from softsense.common.errors import InputError
+from softsense.common.progress import report_progress
+from softsense.common.text import unicode_encoding
 
 LIMIT_MB = 2000
 _LIMIT_LINE = 1_000_000

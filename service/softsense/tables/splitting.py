@@ -7,7 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TypeAlias
 
-from softsense.config.errors import InputError, counted
+from softsense.common.errors import InputError, counted
 from softsense.tables.spelling import is_date, is_number
 
 Rows: TypeAlias = Iterator[tuple[int, list[str]]]  # each with the line on which it starts

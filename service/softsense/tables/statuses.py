@@ -7,8 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from softsense.config.errors import listed, quoted
-from softsense.estimation.arrays import Flags
+from softsense.common.errors import listed, quoted
+from softsense.estimation.core.arrays import Flags
 from softsense.tables.sheet import Sheet
 from softsense.tables.spelling import bare
 

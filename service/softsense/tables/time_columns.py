@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from softsense.config.errors import quoted
-from softsense.config.times import SECOND
+from softsense.common.errors import quoted
+from softsense.common.times import SECOND
 from softsense.tables.dates import Stamps, read_dates
 from softsense.tables.numbers import read_numbers
 from softsense.tables.sheet import Sheet

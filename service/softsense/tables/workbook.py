@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 from python_calamine import CalamineWorkbook
 
-from softsense.config.errors import InputError, quoted, suggestion
+from softsense.common.errors import InputError, quoted, suggestion
 from softsense.tables.source import LIMIT_MB
 from softsense.tables.splitting import Rows
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import orjson
 
-from softsense.estimation.arrays import Matrix
+from softsense.estimation.core.arrays import Matrix
 
 _FORMULA = re.compile(r'(^|[,;\t\r\n])([\s"]*[-+=@\uff0b\uff0d\uff1d\uff20])')
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from softsense.config.regression import LIMIT_DEAD_TIME
-from softsense.estimation.arrays import Integers, Matrix, Vector
+from softsense.config.models.regression import LIMIT_DEAD_TIME
+from softsense.estimation.core.arrays import Integers, Matrix, Vector
 
 _MOST_REMEMBERED = 8_000_000  # numbers
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from softsense.config.errors import counted
+from softsense.common.errors import counted
 from softsense.config.schema import UNLIMITED, Signal
-from softsense.estimation.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.offline.outliers import far_cluster, fault_codes
 
 _RANGE = 10  # spreads of the middle 96 % of the readings, past that middle

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from softsense.config.errors import InputError, counted, listed
-from softsense.config.progress import report_progress
+from softsense.common.errors import InputError, counted, listed
+from softsense.common.progress import report_progress
 from softsense.config.schema import Signal
-from softsense.estimation.arrays import Flags, Integers, Matrix, Vector, root_of
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector, root_of
 from softsense.offline.identification.candidates import Candidates, Shape
-from softsense.offline.identification.evidence import Results, maximise
 from softsense.offline.identification.inputs import HeldHistory, rounded
+from softsense.offline.identification.marginal_likelihood import Results, maximise
 from softsense.offline.identification.term_search import TermSearch
 from softsense.offline.recording import Recording
 

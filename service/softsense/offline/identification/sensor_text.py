@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from softsense.common.times import DAY, HOUR, MINUTE, SECOND, format_duration
 from softsense.config.schema import UNLIMITED, Signal
-from softsense.config.times import DAY, HOUR, MINUTE, SECOND, format_duration
 from softsense.estimation import Identified, PolynomialModel
-from softsense.estimation.arrays import Matrix
+from softsense.estimation.core.arrays import Matrix
 from softsense.offline.identification.inputs import rounded
 from softsense.offline.identification.lab_model import LabModel
 

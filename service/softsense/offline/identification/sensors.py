@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from softsense.config.errors import InputError, counted, listed, quoted
-from softsense.config.progress import report_progress
+from softsense.common.errors import InputError, counted, listed, quoted
+from softsense.common.progress import report_progress
+from softsense.common.times import SECOND, format_duration
 from softsense.config.schema import UNLIMITED, Role, Signal
-from softsense.config.times import SECOND, format_duration
 from softsense.estimation import EstimationError, ModelError, identify, stability
-from softsense.estimation.structures import Family
+from softsense.estimation.sysid.structures import Family
 from softsense.offline.identification.inputs import hold_inputs, range_without
 from softsense.offline.identification.lab_model import LabModel, fit_lab_model
 from softsense.offline.identification.sensor_text import Heading, regression_text, state_space_text

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softsense.estimation.arrays import Matrix, Vector
+from softsense.estimation.core.arrays import Matrix, Vector
 from softsense.offline.identification.candidates import Candidates, Shape
-from softsense.offline.identification.evidence import (
+from softsense.offline.identification.marginal_likelihood import (
     STARTS,
     Evidence,
     Results,

@@ -6,12 +6,12 @@ from itertools import compress
 import numpy as np
 
 from softsense.config.schema import SensorConfig
-from softsense.estimation.arrays import Flags, Matrix, Vector
-from softsense.estimation.contract import Block, Estimator, LabValues
-from softsense.estimation.extended import ExtendedEstimator
+from softsense.estimation.core.arrays import Flags, Matrix, Vector
+from softsense.estimation.core.interface import Block, Estimator, LabValues
 from softsense.estimation.gating import GatedEstimator
-from softsense.estimation.kalman import KalmanEstimator
-from softsense.estimation.nonlinear import Setting
+from softsense.estimation.linear.kalman import KalmanEstimator
+from softsense.estimation.nonlinear.base import Setting
+from softsense.estimation.nonlinear.extended import ExtendedEstimator
 from softsense.offline.outliers import fault_codes, spikes
 from softsense.offline.recording import Recording
 from softsense.sensor.lab import CountingResults, LabResult

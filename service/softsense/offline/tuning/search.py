@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from softsense.config.errors import InputError
-from softsense.config.progress import report_progress
+from softsense.common.errors import InputError
+from softsense.common.progress import report_progress
 from softsense.config.schema import SensorConfig
 from softsense.estimation import EstimationError, ModelError
-from softsense.estimation.arrays import Flags, Matrix, Vector
-from softsense.offline.tuning.figures import Figure, Figures
+from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.offline.tuning.likelihood import WILD, Evaluator, Likelihood
+from softsense.offline.tuning.parameters import Figure, Figures
 
 # A weak prior about the file's own figures. It keeps one that the data cannot tell from zero
 # near the most that they allow, and leaves one alone that they say nothing of.

@@ -1,6 +1,6 @@
 // The API's viewer. The description itself needs a token, so it is fetched here and handed over.
 
-import { get, token } from "./api.js";
+import { get, token } from "./service/api.js";
 import "./sign-in.js";
 
 const main = document.querySelector("main");

@@ -3,7 +3,7 @@
 import { breakable, button, el, fill } from "./dom.js";
 import { SECOND, briefly, duration } from "./format.js";
 import { badge } from "./quality.js";
-import { now } from "./viewer.js";
+import { now } from "./service/viewer.js";
 
 const ADVICE = { uncertain: "Use the estimate with care.", bad: "Do not use the estimate." };
 

@@ -2,9 +2,9 @@
 
 import { breakable, el, fill, heads, panel } from "./dom.js";
 import { NONE, SECOND, briefly, figure, words } from "./format.js";
-import { paced } from "./pace.js";
+import { paced } from "./service/pace.js";
 import { badge, caution } from "./quality.js";
-import { now } from "./viewer.js";
+import { now } from "./service/viewer.js";
 
 const TITLES = ["Measurement", "Used", "Size of errors", "Pattern", "Drift", "Last used"];
 const KEY =

@@ -1,12 +1,12 @@
 // The dashboard's frame: the clock, and which view the address asks for.
 
 import { SECOND, MINUTE, momentOf } from "./format.js";
-import * as link from "./link.js";
+import * as link from "./service/link.js";
 import { showOverview } from "./overview.js";
-import { paced } from "./pace.js";
+import { paced } from "./service/pace.js";
 import { showSensor } from "./sensor.js";
 import "./sign-in.js";
-import { learnViewer, now } from "./viewer.js";
+import { learnViewer, now } from "./service/viewer.js";
 
 const main = document.querySelector("main");
 const zone = new Intl.DateTimeFormat("en-GB", { timeZoneName: "short" });

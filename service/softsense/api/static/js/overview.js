@@ -1,12 +1,12 @@
 // Every sensor on one page, the troubled ones first.
 
-import { request } from "./api.js";
+import { request } from "./service/api.js";
 import { arrange, breakable, el, fill, heads } from "./dom.js";
 import { NONE, SECOND, bandOf, briefly, counted, valueOf } from "./format.js";
-import * as link from "./link.js";
-import { paced } from "./pace.js";
+import * as link from "./service/link.js";
+import { paced } from "./service/pace.js";
 import { badge } from "./quality.js";
-import { now } from "./viewer.js";
+import { now } from "./service/viewer.js";
 
 const ORDER = ["bad", "uncertain", "problem", "good"];
 const alphabet = new Intl.Collator(undefined, { numeric: true });

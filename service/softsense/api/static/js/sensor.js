@@ -1,19 +1,19 @@
 // One sensor's page: it gathers what the panels need, and tells them of each new estimate.
 
-import { Refusal, get, routeOf } from "./api.js";
+import { Refusal, get, routeOf } from "./service/api.js";
 import { el } from "./dom.js";
 import { SECOND } from "./format.js";
 import { headingOf } from "./heading.js";
 import { healthOf } from "./health.js";
-import { labOf } from "./lab.js";
-import * as link from "./link.js";
+import { labOf } from "./lab/lab.js";
+import * as link from "./service/link.js";
 import { modelCheckOf } from "./model-check.js";
-import { paced } from "./pace.js";
+import { paced } from "./service/pace.js";
 import { signalsOf } from "./signals.js";
-import { follow } from "./stream.js";
-import { trendsOf } from "./trends.js";
-import { twinsOf } from "./twins.js";
-import { learnViewer } from "./viewer.js";
+import { follow } from "./service/stream.js";
+import { trendsOf } from "./trends/trends.js";
+import { twinsOf } from "./trends/twins.js";
+import { learnViewer } from "./service/viewer.js";
 
 const designOf = ({ status, main, ...design }) => JSON.stringify(design);
 

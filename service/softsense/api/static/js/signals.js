@@ -2,8 +2,8 @@
 
 import { breakable, el, fill, heads, panel } from "./dom.js";
 import { NONE, SECOND, bandOf, figure, valueOf, words } from "./format.js";
-import { paced } from "./pace.js";
-import { isEstimated, isRead } from "./scene.js";
+import { paced } from "./service/pace.js";
+import { isEstimated, isRead } from "./trends/scene.js";
 
 const FEW = 12;
 const ROLES = ["output", "state", "measurement", "input", "condition", "parameter", "disturbance"];

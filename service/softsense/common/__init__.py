@@ -1,0 +1,1 @@
+"""What every package above the mathematics shares: errors, times, text and progress."""

@@ -1,0 +1,1 @@
+"""What a model can do: stability, observability, and the consistency of a filter."""

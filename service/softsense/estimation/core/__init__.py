@@ -1,0 +1,1 @@
+"""Models, beliefs, and the interface that every estimator offers."""

@@ -1,0 +1,1 @@
+"""Gains that are worked out in advance: Riccati equations, observers and regulators."""

@@ -1,0 +1,1 @@
+"""The compiled steps that the filters are made of."""

@@ -1,0 +1,1 @@
+"""The linear estimators, with their measurement and time updates, and the smoother."""

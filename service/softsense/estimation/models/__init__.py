@@ -1,0 +1,1 @@
+"""Building discrete models: from continuous ones, transfer functions and regressions."""

@@ -1,0 +1,1 @@
+"""The extended, unscented and moving-horizon estimators."""

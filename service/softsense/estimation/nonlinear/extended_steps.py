@@ -1,0 +1,135 @@
+"""A recorded model's readings and its step, each with its Jacobian, for compiled loops."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.kernels.filter_steps import multiply
+from softsense.estimation.symbolic.casadi_tape import Tape, play
+from softsense.estimation.symbolic.dormand_prince import DONE, Scratch, integrate, scratch_for
+from softsense.estimation.symbolic.dynamics import Recorded
+
+
+class Rules(NamedTuple):
+    added: Matrix
+    variance: Vector
+    low: Vector
+    high: Vector
+    looks_ahead: bool
+
+
+class Work(NamedTuple):
+    point: Vector
+    registers: Vector
+    out: Vector
+    C: Matrix
+    F: Matrix
+    slope: Matrix
+    product: Matrix
+    scratch: Scratch
+
+
+@njit(cache=True)
+def work_for(model: Recorded, n: int, inputs: int) -> Work:
+    width, reads = n + inputs, model.reads
+    return Work(
+        np.empty(width),
+        np.empty(reads.registers),
+        np.empty(reads.values + len(reads.rows)),
+        np.zeros((reads.values, n)),
+        np.empty((n, n)),
+        np.empty((len(model.moves.sizes), n)),
+        np.empty((max(n, reads.values), n)),
+        scratch_for(model.moves, width, n),
+    )
+
+
+@njit(cache=True)
+def copy_belief(x: Vector, P: Matrix, to_x: Vector, to_P: Matrix) -> None:
+    for i in range(len(x)):
+        to_x[i] = x[i]
+        for j in range(len(x)):
+            to_P[i, j] = P[i, j]
+
+
+@njit(cache=True, inline="always")
+def _set_point(x: Vector, u: Vector, point: Vector) -> None:
+    for i in range(len(point)):
+        point[i] = x[i] if i < len(x) else u[i - len(x)]
+
+
+@njit(cache=True, error_model="numpy")
+def _linearise(tape: Tape, point: Vector, registers: Vector, out: Vector, slope: Matrix) -> bool:
+    """Fill in the entries of `slope` that are not always zero. False if any is not finite."""
+    play(tape, point, registers, out)
+    size = 0.0
+    for at in range(tape.values + len(tape.rows)):
+        size += abs(out[at])
+    for at in range(len(tape.rows)):
+        if tape.columns[at] < slope.shape[1]:
+            slope[tape.rows[at], tape.columns[at]] = out[tape.values + at]
+    return math.isfinite(size)
+
+
+@njit(cache=True, inline="always")
+def read(reads: Tape, x: Vector, u: Vector, work: Work) -> bool:
+    _set_point(x, u, work.point)
+    return _linearise(reads, work.point, work.registers, work.out, work.C)
+
+
+@njit(cache=True, error_model="numpy")
+def show(reads: Tape, x: Vector, P: Matrix, u: Vector, shown: Matrix, work: Work) -> bool:
+    n, size = len(x), 0.0
+    if not read(reads, x, u, work):
+        return False
+    multiply(work.C, P, n, work.product)
+    for i in range(shown.shape[1]):
+        variance = P[i, i] if i < n else 0.0
+        for j in range(0 if i < n else n):
+            variance += work.product[i - n, j] * work.C[i - n, j]
+        shown[0, i], shown[1, i] = x[i] if i < n else work.out[i - n], math.sqrt(max(variance, 0.0))
+        size += abs(shown[0, i]) + abs(variance)
+    return math.isfinite(size)
+
+
+@njit(cache=True, error_model="numpy")
+def predict(
+    model: Recorded,
+    rules: Rules,
+    x: Vector,
+    P: Matrix,
+    u: Vector,
+    after: Vector,
+    P_after: Matrix,
+    work: Work,
+) -> bool:
+    point, slope, F, scratch = work.point, work.slope, work.F, work.scratch
+    n, moved, size = len(x), len(slope), 0.0
+    _set_point(x, u, point)
+    if model.moves.span:
+        if integrate(model.moves, point, slope, scratch) != DONE:
+            return False
+    else:
+        slope.fill(0.0)
+        if not _linearise(model.moves.sloped, point, scratch.registers, scratch.out, slope):
+            return False
+        point = scratch.out
+    for i in range(n):
+        value = point[i] if i < moved else 0.0
+        for j in range(n):
+            value += model.drift[i, j] * x[j]
+            F[i, j] = model.drift[i, j] + (slope[i, j] if i < moved else 0.0)
+        after[i] = min(max(value, rules.low[i]), rules.high[i])
+        size += abs(value)
+    multiply(F, P, n, work.product)
+    for i in range(n):
+        for j in range(i + 1):
+            value = rules.added[i, j]
+            for m in range(n):
+                value += work.product[i, m] * F[j, m]
+            P_after[i, j] = P_after[j, i] = value
+        size += abs(P_after[i, i])
+    return math.isfinite(size)

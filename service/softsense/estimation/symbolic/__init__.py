@@ -1,0 +1,1 @@
+"""Nonlinear models in CasADi: their values, Jacobians and integration."""

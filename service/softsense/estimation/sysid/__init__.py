@@ -1,0 +1,1 @@
+"""System identification: dynamic models from regular measurements."""

@@ -1,0 +1,86 @@
+"""Samples that are pushed to a sensor: all of a request, or none."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from softsense.common.errors import InputError, quoted, suggestion
+from softsense.common.times import format_time, parse_time
+from softsense.config.schema import SensorConfig
+from softsense.estimation.core.arrays import Flags, Integers, Matrix
+from softsense.runtime.sensor.clock import now, refuse_future
+from softsense.runtime.sensor.errors import ConflictError
+from softsense.runtime.sensor.feed import Publication
+from softsense.runtime.sensor.live import LiveSensor
+
+Pushed = tuple[str, Mapping[str, float | None]]  # the time, and the values by name
+
+
+async def push_samples(live: LiveSensor, samples: Sequence[Pushed]) -> Publication | None:
+    """Take the new samples, in any order, and pass over those that the sensor already has."""
+    async with live.turn():
+        if live.config.opcua is not None:
+            raise ConflictError(
+                f"{live.config.name} polls its samples over OPC UA. "
+                "To push them, remove the opcua section from its sensor file."
+            )
+        times, readings = await live.compute(_new_samples, live, samples)
+        if not len(times):
+            return live.feed.latest
+        return await live.take_samples(times, readings, now())
+
+
+def _new_samples(live: LiveSensor, samples: Sequence[Pushed]) -> tuple[Integers, Matrix]:
+    times, readings = _as_arrays(live.config, samples)
+    order = np.argsort(times, kind="stable")
+    grid = live.sensor.grid_for(int(times.min()))
+    times, readings = grid.time(grid.nearest(times[order])), readings[order]
+
+    repeat = np.diff(times, prepend=times[0] - 1) == 0
+    clash = repeat & _differs(readings, np.roll(readings, 1, axis=0))
+    if clash.any():
+        raise ConflictError(
+            f"Two samples with different values belong to {format_time(int(times[clash][0]))}. "
+            "Send one sample for each sample_time."
+        )
+    times, readings = times[~repeat], readings[~repeat]
+
+    past = times <= grid.time(live.sensor.latest)
+    if past.any():
+        clash = _differs(readings[past], live.journal.samples.at(times[past]))
+        if clash.any():
+            raise ConflictError(
+                f"The values for {format_time(int(times[past][clash][0]))} are not those that the "
+                "sensor has kept for that time, and the past cannot change. "
+                f"Send times after {format_time(grid.time(live.sensor.latest))}."
+            )
+    return times[~past], readings[~past]
+
+
+def _as_arrays(config: SensorConfig, samples: Sequence[Pushed]) -> tuple[Integers, Matrix]:
+    columns = {signal.name: column for column, signal in enumerate(config.sampled)}
+    times = np.empty(len(samples), dtype=np.int64)
+    readings = np.full((len(samples), len(columns)), np.nan)
+    for row, (time, values) in enumerate(samples):
+        place = f"[{row}]." if len(samples) > 1 else ""
+        try:
+            moment = times[row] = parse_time(time, config.timezone)
+        except InputError as error:
+            raise InputError(f"{place}time: {error}") from None
+        refuse_future(moment, f"{place}time")
+        for name, value in values.items():
+            if name in config.labs:
+                raise InputError(f"{place}values: {name} is from the lab. Post it to lab-results.")
+            if name not in columns:
+                raise InputError(
+                    f"{place}values: {quoted(name)} is not an input or an online measurement. "
+                    + suggestion(name, columns)
+                )
+            if value is not None:
+                readings[row, columns[name]] = value
+    return times, readings
+
+
+def _differs(these: Matrix, those: Matrix) -> Flags:
+    same = (these == those) | (np.isnan(these) & np.isnan(those))
+    return np.asarray(~same.all(axis=1))

@@ -1,0 +1,1 @@
+"""Reading from the plant and writing to it, over OPC UA."""

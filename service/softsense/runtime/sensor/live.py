@@ -1,0 +1,281 @@
+"""One running sensor. Each change is computed off the event loop, stored, and then published."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import Future
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar, TypeVarTuple
+
+from softsense.common.log_fields import about
+from softsense.config.schema import SensorConfig
+from softsense.estimation.core.arrays import Integers, Matrix
+from softsense.runtime.sensor.errors import UnavailableError
+from softsense.runtime.sensor.feed import Feed, Publication
+from softsense.runtime.sensor.restore import Rerun, checkpoint_due
+from softsense.runtime.sensor.threads import Threads
+from softsense.sensor.engine import SoftSensor
+from softsense.sensor.quality import Quality, Reason
+from softsense.store.database import Database, StoreError
+from softsense.store.journal import SEQUENCE_RESERVE, Journal
+from softsense.store.writer import PROBE, Write, Writer
+
+log = logging.getLogger(__name__)
+
+_LOADING_PATIENCE_SECONDS = 10
+_RETRY_SECONDS = 1
+_COMPUTED_WITH = ("checkpoint_id", "form", "window", "settle_time", "alarms_id")
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+
+@dataclass
+class Counts:
+    """Since the service started."""
+
+    samples: int = 0
+    missed_samples: int = 0
+    lab_changes: int = 0
+    replay_seconds: float = 0.0
+
+
+class LiveSensor:
+    sensor: SoftSensor  # these two are there once it is loaded
+    journal: Journal
+
+    def __init__(
+        self,
+        config: SensorConfig,
+        database: Database,
+        writer: Writer,
+        threads: Threads,
+        retention: int | None,
+    ) -> None:
+        """`retention` serves unless the sensor file has its own."""
+        self.config = config
+        self.feed = Feed(config)
+        self.problems: dict[tuple[str, str], Reason] = {}  # by code, and tag or file
+        self.counts = Counts()
+        self.resumed_from: int | None = None  # when the last sample before this run arrived
+        self.is_loaded = False
+        self.load_problem: str | None = None
+        self._database, self._writer, self._retention = database, writer, retention
+        self._upkeep = asyncio.Lock()  # history must not be trimmed while it is rerun
+        self._trimming: asyncio.Task[None] | None = None
+        self._threads = threads
+        self._turn = asyncio.Lock()
+        self._load_ended = asyncio.Event()
+        self.is_closing = False
+        self._checkpointed = 0  # the sample of the newest stored checkpoint
+        self._reserved_after = 0  # the sequence at which numbers were last reserved
+
+    async def load(self) -> None:
+        """Catch up with the journal. If that fails, this sensor alone stays out of service."""
+        while not (self.is_loaded or self.is_closing):
+            try:
+                journal = await self.compute(Journal, self._database, self.config)
+                rerun = await self.compute(Rerun, self.config, journal, self._goes_on)
+                self.feed.sequence = self._reserved_after = journal.last_sequence
+                self.resumed_from = rerun.extent.last_arrived_at if rerun.extent else None
+                self._adopt(self.config, journal, rerun)
+            except Exception as error:
+                self._fail_to_load(error)
+                if not (isinstance(error, StoreError) and error.is_general):
+                    break
+                await asyncio.sleep(_RETRY_SECONDS)  # a full or locked store may recover
+        self._load_ended.set()
+
+    async def reload(
+        self, config: SensorConfig, switch: Callable[[Callable[[], None]], Awaitable[None]]
+    ) -> None:
+        """Go over to a changed file. The old one runs on until the new one has caught up.
+
+        `switch` is given the step that makes the change, to do what else must go with it.
+        """
+        async with self._upkeep:
+            journal = await self.compute(Journal, self._database, config)
+            old, rerun = self.config, None
+            if any(getattr(old, key) != getattr(config, key) for key in _COMPUTED_WITH):
+                rerun = await self.compute(Rerun, config, journal, self._goes_on)
+            async with self.turn():
+                if rerun is not None:
+                    await self.prove_store()  # after which it holds every polled sample
+                    await self.compute(rerun.catch_up)
+                await switch(partial(self._adopt, config, journal, rerun))
+
+    def _adopt(self, config: SensorConfig, journal: Journal, rerun: Rerun | None) -> None:
+        """All at once, since requests read the file and the estimate together."""
+        if self.is_closing:
+            return
+        self.config, self.journal, self.problems = config, journal, {}
+        self.is_loaded, self.load_problem = True, None
+        self.feed.describe(config)
+        self.feed.doubts.pop("computation_failed", None)
+        arrived_at = None
+        if rerun is None:
+            self.sensor = self.sensor.described_by(config)
+        else:
+            self.sensor, self._checkpointed = rerun.sensor, rerun.checkpointed
+            self._writer.submit(rerun.writes())
+            arrived_at = rerun.extent.last_arrived_at if rerun.extent else None
+        if self.sensor.has_samples:
+            self.feed.publish(self.sensor.estimate(), "reload", arrived_at)
+        else:
+            self.feed.withdraw()
+
+    def _goes_on(self) -> bool:
+        return not self.is_closing
+
+    def _fail_to_load(self, error: Exception) -> None:
+        problem = f"Its history cannot be read from {self._database.short_name}: {error}."
+        if problem != self.load_problem:
+            fields = about("load_failed", sensor=self.config.name)
+            log.error("%s is out of service. %s", self.config.name, problem, extra=fields)
+        self.load_problem = problem
+        self.feed.doubt(Reason("computation_failed", None, problem))
+        self._load_ended.set()
+
+    async def prove_store(self) -> None:
+        """Raise `StoreError` unless the journal can be written now."""
+        await self.store([PROBE])
+
+    async def store(self, writes: list[Write]) -> None:
+        """Writes that change no estimate."""
+        if writes:
+            await asyncio.wrap_future(self._writer.submit(writes))
+
+    def note(self, writes: list[Write]) -> None:
+        """Writes that nothing waits for."""
+        self._writer.submit(writes)
+
+    async def until_loaded(self) -> None:
+        """Wait a little for the history to be rerun, or raise `UnavailableError`."""
+        if not self._load_ended.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._load_ended.wait(), _LOADING_PATIENCE_SECONDS)
+        if not self.is_loaded:
+            problem = self.load_problem or "It is still rerunning its history. Try again shortly."
+            raise UnavailableError(f"{self.config.name} is not running. {problem}")
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        """Changes to one sensor take turns, in the order of their arrival."""
+        await self.until_loaded()
+        async with self._turn:
+            if self.is_closing:
+                raise UnavailableError(f"{self.config.name} has been stopped.")
+            yield
+
+    async def compute(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        """Run in a thread. There are as many as are needed, so that no sensor waits for another."""
+        return await asyncio.get_running_loop().run_in_executor(
+            self._threads.pool, work, *arguments
+        )
+
+    async def take_samples(
+        self, times: Integers, readings: Matrix, arrived_at: int, patience: float | None = None
+    ) -> Publication:
+        """Take new samples, during a turn.
+
+        With `patience`, they are published after that many seconds even if the journal has not
+        stored them: nobody can send a polled sample again, and the plant needs its estimate.
+        """
+
+        def advance() -> tuple[SoftSensor, list[Write], bool]:
+            sensor, rows = self.sensor.with_samples(times, readings)
+            if self.feed.guard.limit(sensor.estimate())[1]:
+                rows.quality[-1] = max(rows.quality[-1], Quality.UNCERTAIN)
+            due = checkpoint_due(sensor, self.journal, self._checkpointed)
+            if due:
+                self._checkpointed = sensor.settled.sample
+            return sensor, [self.journal.samples.write(readings, rows, arrived_at), *due], bool(due)
+
+        sensor, writes, has_checkpoint = await self._threads.queue(advance)
+        passed = sensor.latest - self.sensor.latest if self.sensor.has_samples else len(times)
+        await self.commit(sensor, writes, patience)
+        self.counts.samples += len(times)
+        self.counts.missed_samples += passed - len(times)
+        self.feed.sequence += len(times) - 1
+        self.feed.publish(sensor.estimate(), "sample", arrived_at)
+        if (has_checkpoint or self._trimming is None) and not self._upkeep.locked():
+            self._trimming = asyncio.create_task(self._trim())
+        assert self.feed.latest is not None
+        return self.feed.latest
+
+    async def _trim(self) -> None:
+        """Remove what is past retention, a stretch at a time, so that other writes get between."""
+        async with self._upkeep:
+            kept = self.config.retention if self.config.retention is not None else self._retention
+            with suppress(StoreError):  # the next checkpoint brings another try
+                while kept is not None and not self.is_closing:
+                    grid, sensor = self.sensor.grid, self.sensor
+                    before = min(grid.time(sensor.latest) - kept, grid.time(sensor.settled.sample))
+                    if not (writes := await self.compute(self.journal.trimming, before)):
+                        break
+                    await self.store(writes)
+
+    async def commit(
+        self, sensor: SoftSensor, writes: list[Write], patience: float | None = None
+    ) -> None:
+        """Make `sensor` the running one, once the journal holds what led to it."""
+        if (old := self.sensor.verdicts) is not sensor.verdicts:
+            ids = {result.id for result in sensor.results} & old.keys() | sensor.verdicts.keys()
+            new = {
+                id: sensor.verdicts.get(id) for id in ids if sensor.verdicts.get(id) != old.get(id)
+            }
+            writes = [*writes, *self.journal.lab.judging(new)]
+        sequence = self.feed.sequence
+        reserving = sequence > self._reserved_after + SEQUENCE_RESERVE // 10
+        if reserving:
+            writes = [*writes, self.journal.reserve_sequences(sequence)]
+
+        def note_reserve(stored: Future[None]) -> None:
+            if reserving and stored.exception() is None:
+                self._reserved_after = sequence
+
+        future = self._writer.submit(writes)
+        future.add_done_callback(note_reserve)
+        stored = self._threads.follow(future)
+        if patience is None:
+            await stored
+        else:
+            stored.add_done_callback(asyncio.Future.exception)  # the writer has logged it
+            await asyncio.wait([stored], timeout=0 if self._writer.problem else patience)
+        self.sensor = sensor
+
+    def close(self) -> None:
+        self.is_closing = True
+        self.feed.close()
+
+    async def until_idle(self) -> None:
+        """After `close`, until nothing more of it can reach the journal."""
+        async with self._upkeep, self._turn:
+            pass
+
+    def note_tag(self, code: str, tag: str, signal: str | None, problem: str | None) -> None:
+        """Keep a tag's problem for the sensor's status, and log it when it starts and ends."""
+        if problem is not None:
+            verb = "read" if code == "read_failed" else "written"
+            self.note_problem(code, tag, signal, f"{tag} cannot be {verb}: {problem}.")
+        elif self.problems and self.problems.pop((code, tag), None) is not None:
+            fields = about("tag_recovered", tag, self.config.name)
+            log.info("%s: %s works again.", self.config.name, tag, extra=fields)
+
+    def note_problem(
+        self, code: str, subject: str, signal: str | None, message: str | None
+    ) -> None:
+        """It ends when there is no `message`."""
+        if message is None:
+            self.problems.pop((code, subject), None)
+            return
+        message = message.encode(errors="replace").decode()  # a file's name may be any bytes
+        if (code, subject) not in self.problems:
+            name = self.config.name
+            log.warning("%s: %s", name, message, extra=about(code, subject, name))
+        self.problems[code, subject] = Reason(code, signal, message)
+
+    def forget_problems(self, code: str) -> None:
+        self.problems = {key: reason for key, reason in self.problems.items() if key[0] != code}

@@ -1,0 +1,150 @@
+"""Rebuilding a sensor from the journal: the one operation behind restart and reload."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+
+from softsense.common.times import format_time
+from softsense.config.schema import SensorConfig
+from softsense.estimation.core.arrays import Integers, Matrix
+from softsense.sensor.engine import SoftSensor
+from softsense.sensor.grid import Grid
+from softsense.sensor.lab import LabResult, Verdict, is_usable
+from softsense.sensor.state_transfer import carried_over
+from softsense.sensor.window import Mark
+from softsense.store.journal import Journal
+from softsense.store.sample_log import Extent, StoredSamples
+from softsense.store.writer import Write
+
+log = logging.getLogger(__name__)
+
+_CHECKPOINT_SAMPLES = 1000  # at least; else one for each window
+
+
+class Rerun:
+    """From the newest checkpoint behind the window, or else from where the history starts.
+
+    It reads the journal, and changes nothing there.
+    """
+
+    sensor: SoftSensor
+    extent: Extent | None
+    _results: set[LabResult]
+    _since: int
+
+    def __init__(self, config: SensorConfig, journal: Journal, go_on: Callable[[], bool]) -> None:
+        """It stops early, with an unfinished sensor, once `go_on` is false."""
+        self._config, self._journal, self._go_on = config, journal, go_on
+        self._writes: list[Write] = []
+        self._begin()
+
+    def writes(self) -> list[Write]:
+        """The checkpoints that it passed on its way, and its verdicts on lab results."""
+        verdicts = self._verdicts | {**self.sensor.verdicts}
+        return self._writes + self._journal.lab.judging(verdicts, self._judged_from)
+
+    def catch_up(self) -> None:
+        """With what the journal has gained since, which must now stand still."""
+        if self.extent is None:
+            return self._begin()
+        sensor = self.sensor
+        now = {r for r in self._journal.lab.counting(self._since) if is_usable(self._config, r)}
+        added, removed = now - self._results, self._results - now
+        inputs = [signal.name for signal in self._config.inputs]
+        lacks_input = self._journal.samples.last_without(inputs, self._next) is not None
+        if lacks_input or any(map(sensor.is_too_old, added | removed)):
+            return self._begin()
+        for result in removed:
+            self.sensor, _ = self.sensor.with_result(None, instead_of=result)
+        for result in added:
+            self.sensor, _ = self.sensor.with_result(result)
+        self._results, self.extent = now, self._journal.samples.extent()
+        self._run()
+
+    def _begin(self) -> None:
+        config, journal = self._config, self._journal
+        self.extent, self._writes, self.checkpointed = journal.samples.extent(), [], 0
+        self._verdicts: dict[str, Verdict] = {}  # those that are final
+        self._judged_from: int | None = None
+        if self.extent is None:
+            self.sensor = SoftSensor(config, journal.lab.counting(None))
+            return
+        grid, start, self._next = _start(config, journal, self.extent)
+        self._since = self._next - config.sample_time
+        self._results = {r for r in journal.lab.counting(self._since) if is_usable(config, r)}
+        self.sensor = SoftSensor(config, self._results, grid, start)
+        self.checkpointed = self.sensor.settled.sample
+        self._judged_from = grid.first_time(self.checkpointed)
+        self._writes.append(journal.drop_outdated(self.extent))
+        self._run()
+
+    def _run(self) -> None:
+        for stored in self._journal.samples.since(self._next):
+            if not self._go_on():
+                break
+            self._next = int(stored.times[-1]) + 1
+            times, readings = _on_grid(stored, self.sensor.grid, after=self.sensor.latest)
+            if len(times):
+                self._verdicts |= self.sensor.final_verdicts()
+                self.sensor = self.sensor.rerunning(times, readings)
+            if writes := checkpoint_due(self.sensor, self._journal, self.checkpointed):
+                self._writes += writes
+                self.checkpointed = self.sensor.settled.sample
+
+
+def checkpoint_due(sensor: SoftSensor, journal: Journal, last: int) -> list[Write]:
+    """`last` is the sample of the newest stored one."""
+    mark = sensor.settled
+    if mark.sample < last + max(sensor.config.window_samples, _CHECKPOINT_SAMPLES):
+        return []
+    return journal.keep_checkpoint(mark, sensor.grid.time(mark.sample))
+
+
+def _start(config: SensorConfig, journal: Journal, extent: Extent) -> tuple[Grid, Mark | int, int]:
+    """The grid, where on it the sensor starts, and the time of the first sample to read."""
+    step = config.sample_time
+    grid = Grid.starting(extent.first, step, polled=config.opcua is not None)
+    window_start = grid.at_or_before(extent.last) - config.window_samples + 1
+    anchor = journal.anchor(extent)
+    found = journal.checkpoint(grid.time(window_start))
+    found = found or (anchor if anchor and anchor.is_current else None)
+    inputs = [signal.name for signal in config.inputs]
+    lacking = journal.samples.last_without(inputs, found.time if found else extent.first)
+    if found and lacking is None:
+        # The checkpoint has the true count, even if the very first samples are not stored.
+        return Grid(found.time - found.mark.sample * step, step), found.mark, found.time - step
+    if anchor is not None:
+        # The first sample stays number 0, and a new grid passes through it.
+        origin = anchor.time - anchor.mark.sample * (anchor.sample_time or extent.first_sample_time)
+        grid = Grid.starting(origin, step, polled=config.opcua is not None)
+    if lacking is not None:
+        # Rerun with an input at its nominal value, lab results would teach a false bias.
+        log.warning(
+            "%s: the history up to %s lacks one of the inputs, so the estimate starts after it.",
+            config.name,
+            format_time(lacking),
+        )
+        return grid, grid.at_or_before(lacking) + 1, lacking + 1
+    if anchor is None:
+        return grid, 0, extent.first
+    states, sample = (
+        anchor.states if anchor.basis == config.basis_id else [],
+        grid.at_or_after(anchor.time),
+    )
+    return grid, carried_over(config, anchor.mark, states, anchor.inputs, sample), anchor.time
+
+
+def _on_grid(stored: StoredSamples, grid: Grid, after: int) -> tuple[Integers, Matrix]:
+    """The samples that give grid points past `after` their values.
+
+    Of samples that were taken faster than the grid, a point gets the one that was current then.
+    """
+    if stored.sample_time < grid.step:
+        samples = grid.at_or_after(stored.times)
+        rows = np.flatnonzero(grid.time(samples) - stored.times < stored.sample_time)
+    else:
+        samples, rows = grid.nearest(stored.times), np.arange(len(stored.times))
+    rows = rows[samples[rows] > after]
+    rows = rows[np.diff(samples[rows], prepend=after) > 0]
+    return grid.time(samples[rows]), stored.readings[rows]

@@ -1,0 +1,31 @@
+import subprocess
+import sys
+
+from kit.sensors import ROOT, driven, write
+
+
+def test_nothing_is_left_to_compile_once_a_sensor_runs(tmp_path):
+    """A compilation beside the polling would cost samples."""
+    script = """
+import sys, numpy as np
+from pathlib import Path
+from numba.core.dispatcher import Dispatcher
+from kit.engine import result
+from softsense.config.loader import load_sensor
+from softsense.runtime.precompile import compile_estimators
+from softsense.sensor.engine import SoftSensor
+from softsense.sensor.views import look_ahead, look_back
+compile_estimators([config := load_sensor(Path(sys.argv[1]))])
+Dispatcher.compile = lambda self, signature: sys.exit(f"{self} was not ready for {signature}")
+sensor, _ = SoftSensor(config).with_samples(np.arange(9) * 10**6, np.ones((9, 2)))
+sensor, _ = sensor.with_result(result(3, 1))
+look_ahead(sensor, 3, {}), look_back(sensor, 0, 10**7, 9, smoothed=True)
+"""
+    equations = {
+        "type": "equations",
+        "derivatives": {"x": "u - x"},
+        "measure": {"y": "x", "lab": "x"},
+    }
+    for sensor in (driven(), driven(model=equations)):
+        command = [sys.executable, "-c", script, write(tmp_path, sensor)]
+        assert subprocess.run(command, cwd=ROOT / "tests", check=False).returncode == 0
