@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 from softsense.sensor.quality import QUALITY_OF_REASON, Grades, Quality, Reason
 
 NEVER = -(2**62)  # a sample number further back than any limit reaches
@@ -136,7 +136,7 @@ class Screen:
         return Reason(code, signal.name, f"{signal.name} {problem}.")
 
 
-@njit(cache=True)
+@jit()
 def _apply(
     rules: _Rules, held: Held, first: int, readings: Matrix, begun_at: int, p: int
 ) -> tuple[Matrix, Matrix, Grades, Flags, Flags, Integers]:
@@ -169,12 +169,12 @@ def _apply(
     return u, y, quality, resting, unsettled, doubts
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _is_usable(rules: _Rules, i: int, reading: float) -> bool:
     return math.isfinite(reading) and bool(rules.low[i] <= reading <= rules.high[i])
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _take(rules: _Rules, held: Held, i: int, reading: float, sample: int, begun_at: int) -> int:
     """Note one reading of a running unit, and return its doubts."""
     is_input, is_usable, bits = i < len(held.value), _is_usable(rules, i, reading), 0

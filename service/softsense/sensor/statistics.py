@@ -8,9 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 
 LAGS = 5
 # A measurement's row. LAST_AT, DUE_FROM and OUTLIER_AT are samples, and LATCHED has alarms' bits.
@@ -65,7 +65,7 @@ def blank(measurements: int, sample: int) -> Matrix:
     return state
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(nogil=True, error_model="numpy")
 def follow(
     rules: Rules, state: Matrix, seen: Seen, first: int, begun_at: int, alarmed: Flags
 ) -> Integers:
@@ -99,14 +99,14 @@ def follow(
     return alarms
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _latch(state: Matrix, i: int, bit: int, is_on: bool, is_off: bool) -> None:
     if is_on or is_off:
         bits = int(state[i, LATCHED])
         state[i, LATCHED] = bits | bit if is_on else bits & ~bit
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _note(state: Matrix, i: int, z: float, sample: int, cusum: float, nis_limit: float) -> None:
     count = state[i, COUNT] + 1
     state[i, COUNT], state[i, LAST_AT], state[i, DUE_FROM] = count, sample, sample
@@ -133,7 +133,7 @@ def _note(state: Matrix, i: int, z: float, sample: int, cusum: float, nis_limit:
     _latch(state, i, DRIFT, drift > cusum, drift < cusum / 2)
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def whiteness(state: Matrix, i: int) -> float:
     """Box and Pierce's statistic. A pattern far inside the band does no harm, and counts less."""
     total = 0.0
@@ -147,7 +147,7 @@ def autocorrelation(row: Vector) -> list[float]:
     return [float(each) for each in np.clip(row[AUTO:] / filled / row[NIS], -1, 1)]
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _score(state: Matrix, i: int, error: float, value: float, variance: float) -> None:
     """From the second result on, when there is one to hold. Holding cannot beat the lab's noise."""
     if state[i, COUNT] > 1:
@@ -160,13 +160,13 @@ def _score(state: Matrix, i: int, error: float, value: float, variance: float) -
     state[i, VALUE] = value
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def is_armed(state: Matrix, i: int, is_lab: bool, age: int) -> bool:
     """`age` is how many samples the sensor has had."""
     return bool(age >= ARMED_FROM and state[i, COUNT] >= (LAB_ARMED_FROM if is_lab else ARMED_FROM))
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _alarms(rules: Rules, state: Matrix, i: int, sample: int, begun_at: int) -> int:
     bits = int(state[i, LATCHED]) * is_armed(state, i, rules.is_lab[i], sample - begun_at + 1)
     bits |= OUTLIER * (not rules.is_lab[i] and sample - state[i, OUTLIER_AT] <= rules.settle)

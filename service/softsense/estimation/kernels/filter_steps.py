@@ -3,18 +3,15 @@
 Readings are taken one at a time, so any pattern of missing ones needs no rearranging and nothing
 is inverted. Correlated noise is made exact by carrying it: during a sample the state is extended
 with w and with the correlated part of v, and the readings then condition all of them together.
-
-numba does not notice a change here when it loads a loop of another file from its cache. After an
-edit, delete this package's __pycache__.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import EPS, Flags, Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _DIAGONAL, _SPARSE, _BLAS = range(3)
@@ -75,7 +72,7 @@ class Output(NamedTuple):
     trace_gains: Matrix  # (readings, extended)
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def extend(x: Vector, P: Matrix, carried: Matrix, z: Vector, Z: Matrix) -> None:
     n = len(x)
     for i in range(n):
@@ -90,13 +87,13 @@ def extend(x: Vector, P: Matrix, carried: Matrix, z: Vector, Z: Matrix) -> None:
             Z[n + i, n + j] = carried[i, j]
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def set_terms(rows: Matrix, term_rows: Integers, terms: Matrix, k: int) -> None:
     for j in range(len(term_rows) if len(terms) else 0):
         rows[term_rows[j], j] = terms[k, j]
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def offset(D: Matrix, f: Vector, i: int, u: Matrix, k: int) -> float:
     """Row i of D u(k) + f."""
     total: float = f[i]
@@ -105,7 +102,7 @@ def offset(D: Matrix, f: Vector, i: int, u: Matrix, k: int) -> float:
     return total
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def gather(model: Layout, data: Data, k: int, result: int, readings: Matrix) -> tuple[int, int]:
     """List sample k's readings: measurement, value less offset, own variance, total variance, and
     the lab result's number or else -1.
@@ -130,19 +127,19 @@ def gather(model: Layout, data: Data, k: int, result: int, readings: Matrix) -> 
     return count, result
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def is_wild(innovation: float, variance: float) -> bool:
     """Whether the innovation's rounding alone exceeds the reading's noise."""
     return (EPS * innovation) ** 2 > variance
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def failed_variance(y: float, e: float) -> float:
     """For a wild innovation: infinite if the reading is to blame, and NaN if the belief is."""
     return math.inf if abs(y) > 1e3 * abs(y - e) else math.nan
 
 
-@njit(cache=True, inline="always", error_model="numpy")
+@jit(inline="always", error_model="numpy")
 def note_reading(
     out: Output, number: int, k: int, row: int, result: int, e: float, s: float, gain: Vector
 ) -> float:
@@ -159,7 +156,7 @@ def note_reading(
     return -math.inf if s == math.inf else -0.5 * (LOG_TWO_PI + math.log(s) + e * e / s)
 
 
-@njit(cache=True)
+@jit()
 def product_for(F: Matrix) -> int:
     """The quickest way to F Z F'."""
     nonzero = diagonal = 0
@@ -172,7 +169,7 @@ def product_for(F: Matrix) -> int:
     return _BLAS if len(F) >= _BLAS_FROM and nonzero > _BLAS_DENSITY * F.size else _SPARSE
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def predict_mean(model: Layout, z: Vector, drive: Matrix, k: int, x: Vector) -> None:
     F = model.F
     for i in range(len(F)):
@@ -182,7 +179,7 @@ def predict_mean(model: Layout, z: Vector, drive: Matrix, k: int, x: Vector) -> 
         x[i] = total
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def multiply(F: Matrix, Z: Matrix, columns: int, product: Matrix) -> None:
     """The first `columns` of F Z, skipping the zeros of F. Z may have rows to spare."""
     for i in range(len(F)):
@@ -195,7 +192,7 @@ def multiply(F: Matrix, Z: Matrix, columns: int, product: Matrix) -> None:
                     product[i, j] += a * Z[m, j]
 
 
-@njit(cache=True)
+@jit()
 def predict(
     model: Layout,
     z: Vector,
@@ -238,7 +235,7 @@ def predict(
             P[i, j] = P[j, i] = P[i, j] + added[i, j]
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def close_sample(
     model: Layout,
     x: Vector,
@@ -277,7 +274,7 @@ def close_sample(
     return log_likelihood
 
 
-@njit(cache=True)
+@jit()
 def withhold(out: Output, k: int) -> None:
     """The numbers of a failed sample."""
     if k >= out.first:
@@ -289,7 +286,7 @@ def withhold(out: Output, k: int) -> None:
         out.trace_P_next[k].fill(math.nan)
 
 
-@njit(cache=True, fastmath={"reassoc"})  # so that its sums use vector instructions
+@jit(fastmath={"reassoc"})  # so that its sums use vector instructions
 def _report(
     model: Layout,
     x: Vector,

@@ -2,15 +2,14 @@
 
 import math
 
-from numba import njit
-
 from softsense.estimation.core.arrays import EPS, Matrix, Vector
+from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.filter_steps import failed_variance, is_wild
 
 _CANCELS_FROM = 1e10  # innovation variance over reading variance
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def take_reading(
     z: Vector, Z: Matrix, C: Matrix, row: int, y: float, r: float, total: float, work: Matrix
 ) -> tuple[float, float]:
@@ -67,7 +66,7 @@ def take_reading(
     return e, s
 
 
-@njit(cache=True)
+@jit()
 def _bound_rounding(Z: Matrix, C: Matrix, row: int, work: Matrix) -> None:
     """How much of each variance after the update may be the rounding of `Z` before it."""
     for i in range(len(Z)):

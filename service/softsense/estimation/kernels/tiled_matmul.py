@@ -8,6 +8,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from softsense.estimation.core.arrays import Matrix
+from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.simd import (
     TILE,
     USUAL,
@@ -41,7 +42,7 @@ def apart(function: _Function) -> _Function:
     return cast(_Function, njit(function, error_model="numpy", **_BARE))
 
 
-@njit(cache=True)
+@jit()
 def panel_of(matrix: Matrix, rows: int, columns: int, transposed: bool) -> Matrix:
     """It starts on a cache line, which doubles the speed of the widest loads."""
     rows += -rows % TILE
@@ -57,7 +58,7 @@ def panel_of(matrix: Matrix, rows: int, columns: int, transposed: bool) -> Matri
     return panel
 
 
-@njit(cache=True)
+@jit()
 def plan_for(panel: Matrix, stretch: int) -> Plan:
     """The columns that each `stretch` of rows uses."""
     plan = np.zeros((-(-len(panel) // stretch), panel.shape[1] + 1), np.uint32)

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from numba import njit
-
 from softsense.estimation.core.arrays import Integers, Matrix
+from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.filter_steps import Layout
 from softsense.estimation.kernels.simd import TILE, WIDEST
 from softsense.estimation.kernels.tiled_matmul import Plan, panel_of, plan_for
@@ -34,7 +33,7 @@ class Panels(NamedTuple):
     joseph: Matrix  # room for `take_reading`
 
 
-@njit(cache=True)
+@jit()
 def lay_out(model: Layout, term_rows: Integers, most_readings: int, lanes: int) -> Panels:
     (n, moved), (signals, size), m = model.F.shape, model.rows.shape, model.B.shape[1]
     columns, nothing = max(size + -size % lanes, lanes), model.F[:0]

@@ -7,11 +7,11 @@ the model's noise. So it grows when readings are missing, which then simply corr
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Matrix, Vector
 from softsense.estimation.core.errors import ModelError
 from softsense.estimation.core.interface import Block, Checkpoint
+from softsense.estimation.core.jit import jit
 from softsense.estimation.core.model import Belief, LinearModel
 from softsense.estimation.design.stationary import stationary_gain
 from softsense.estimation.kernels.filter_steps import (
@@ -86,7 +86,7 @@ class StationaryEstimator(ObserverEstimator):
         return samples + lingers(step)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(nogil=True, error_model="numpy")
 def _run(
     model: Layout,
     gains: Matrix,
@@ -121,7 +121,7 @@ def _run(
     return log_likelihood
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _update(
     z: Vector, Z: Matrix, rows: Matrix, gains: Matrix, readings: Matrix
 ) -> tuple[Vector, Matrix]:

@@ -7,9 +7,8 @@ So a sharp reading is taken by itself, in Joseph's form.
 
 import math
 
-from numba import njit
-
 from softsense.estimation.core.arrays import EPS, Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.filter_steps import (
     LOG_TWO_PI,
     Data,
@@ -56,7 +55,7 @@ class KalmanEstimator(LinearEstimator):
         return _run(layout, x, P, z, Z, data, out, width_for(len(z)))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(nogil=True, error_model="numpy")
 def _run(
     model: Layout, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output, width: Width
 ) -> float:

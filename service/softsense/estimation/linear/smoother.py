@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import EPS, Flags, Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.filter_steps import Layout, set_terms
 
 
@@ -40,7 +40,7 @@ def smooth_backward(layout: Layout, trace: Trace, later: Adjoint) -> Adjoint:
     return Adjoint(*_run(F, layout.rows.copy(), trace, later.r, later.N))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(nogil=True, error_model="numpy")
 def _run(F: Matrix, rows: Matrix, trace: Trace, r: Vector, N: Matrix) -> tuple[Vector, Matrix]:
     n, size = F.shape
     reading = len(trace.readings) - 1
@@ -66,7 +66,7 @@ def _run(F: Matrix, rows: Matrix, trace: Trace, r: Vector, N: Matrix) -> tuple[V
     return r, N
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _pass_reading(r: Vector, N: Matrix, c: Vector, K: Vector, e: float, s: float) -> None:
     """r = (I - K c)' r + c' e / s, and N = (I - K c)' N (I - K c) + c' c / s."""
     pull, NK = e / s - np.dot(K, r), np.dot(N, K)

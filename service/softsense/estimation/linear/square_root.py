@@ -6,10 +6,10 @@ P then cannot turn indefinite, and holds twice the range of doubt that the covar
 import math
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import EPS, Matrix, Vector, root_of
 from softsense.estimation.core.interface import Checkpoint
+from softsense.estimation.core.jit import jit
 from softsense.estimation.core.model import Belief
 from softsense.estimation.kernels.filter_steps import (
     Data,
@@ -53,7 +53,7 @@ class SquareRootEstimator(LinearEstimator):
         return checkpoint.memory["root"]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(nogil=True, error_model="numpy")
 def _run(
     model: Layout, x: Vector, L: Matrix, z: Vector, Z: Matrix, data: Data, out: Output
 ) -> float:
@@ -81,7 +81,7 @@ def _run(
     return log_likelihood
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _update(
     z: Vector, Z: Matrix, c: Vector, y: float, r: float, total: float, gain: Vector
 ) -> tuple[float, float]:
@@ -109,7 +109,7 @@ def _update(
     return e, std * std
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _triangularise(wide: Matrix, L: Matrix) -> None:
     """Find the triangular L with L L' = wide wide', by Householder steps that spoil `wide`."""
     n, width = wide.shape

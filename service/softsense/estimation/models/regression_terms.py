@@ -10,9 +10,9 @@ from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 
 _FADED = 40  # time constants, after which a lag has come to rest to the last bit
 
@@ -93,14 +93,14 @@ class Terms:
         )
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _input(plan: _Plan, u: Matrix, past: Vector, i: int, k: int) -> float:
     """Input i at sample k of the block, less its nominal value."""
     value: float = u[k, i] - plan.nominal[i] if k >= 0 else past[plan.first_past[i + 1] + k]
     return value
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _run(
     plan: _Plan, u: Matrix, lags: Vector, past: Vector, now: Matrix, following: Matrix
 ) -> None:

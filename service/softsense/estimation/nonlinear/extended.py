@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
 from softsense.estimation.core.interface import Block, Checkpoint
+from softsense.estimation.core.jit import jit
 from softsense.estimation.core.model import Belief
 from softsense.estimation.kernels.filter_steps import LOG_TWO_PI
 from softsense.estimation.kernels.joseph import take_reading
@@ -81,7 +81,7 @@ class ExtendedEstimator(LinearisingEstimator):
         return stop, Checkpoint(Belief._computed(x[0], P[0])), now
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(nogil=True, error_model="numpy")
 def _run(
     model: Recorded,
     rules: Rules,

@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.filter_steps import multiply
 from softsense.estimation.symbolic.casadi_tape import Tape, play
 from softsense.estimation.symbolic.dormand_prince import DONE, Scratch, integrate, scratch_for
@@ -32,7 +32,7 @@ class Work(NamedTuple):
     scratch: Scratch
 
 
-@njit(cache=True)
+@jit()
 def work_for(model: Recorded, n: int, inputs: int) -> Work:
     width, reads = n + inputs, model.reads
     return Work(
@@ -47,7 +47,7 @@ def work_for(model: Recorded, n: int, inputs: int) -> Work:
     )
 
 
-@njit(cache=True)
+@jit()
 def copy_belief(x: Vector, P: Matrix, to_x: Vector, to_P: Matrix) -> None:
     for i in range(len(x)):
         to_x[i] = x[i]
@@ -55,13 +55,13 @@ def copy_belief(x: Vector, P: Matrix, to_x: Vector, to_P: Matrix) -> None:
             to_P[i, j] = P[i, j]
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _set_point(x: Vector, u: Vector, point: Vector) -> None:
     for i in range(len(point)):
         point[i] = x[i] if i < len(x) else u[i - len(x)]
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _linearise(tape: Tape, point: Vector, registers: Vector, out: Vector, slope: Matrix) -> bool:
     """Fill in the entries of `slope` that are not always zero. False if any is not finite."""
     play(tape, point, registers, out)
@@ -74,13 +74,13 @@ def _linearise(tape: Tape, point: Vector, registers: Vector, out: Vector, slope:
     return math.isfinite(size)
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def read(reads: Tape, x: Vector, u: Vector, work: Work) -> bool:
     _set_point(x, u, work.point)
     return _linearise(reads, work.point, work.registers, work.out, work.C)
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def show(reads: Tape, x: Vector, P: Matrix, u: Vector, shown: Matrix, work: Work) -> bool:
     n, size = len(x), 0.0
     if not read(reads, x, u, work):
@@ -95,7 +95,7 @@ def show(reads: Tape, x: Vector, P: Matrix, u: Vector, shown: Matrix, work: Work
     return math.isfinite(size)
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def predict(
     model: Recorded,
     rules: Rules,

@@ -5,9 +5,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.filter_steps import multiply
 from softsense.estimation.kernels.joseph import take_reading
 from softsense.estimation.nonlinear.extended_steps import (
@@ -33,7 +33,7 @@ class Horizon(NamedTuple):
     variances: Vector
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(nogil=True, error_model="numpy")
 def improve(
     model: Recorded,
     rules: Rules,
@@ -104,7 +104,7 @@ def improve(
     return math.isfinite(size)
 
 
-@njit(cache=True)
+@jit()
 def _through(F: Matrix, pull: Vector, firmness: Matrix, spare: Vector, product: Matrix) -> None:
     """pull = F' pull, and firmness = F' firmness F."""
     n = len(pull)

@@ -5,9 +5,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Integers, Vector
+from softsense.estimation.core.jit import jit
 
 # CasADi's names. An instruction's code is its place here.
 _OPERATIONS = (
@@ -52,7 +52,7 @@ def record(point: Any, values: Any, *, sloped: bool) -> Tape | None:
     return Tape(listing, np.array(constants), function.sz_w(), values.numel(), rows, columns)
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def play(tape: Tape, point: Vector, w: Vector, out: Vector) -> None:
     """`w` has room for the registers."""
     program = tape.program
@@ -75,7 +75,7 @@ def play(tape: Tape, point: Vector, w: Vector, out: Vector) -> None:
             w[to] = _apply(code, w[i], w[j])
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@jit(error_model="numpy", inline="always")
 def _apply(code: int, a: float, b: float) -> float:
     # fmt: off
     if code == 6: return a / b

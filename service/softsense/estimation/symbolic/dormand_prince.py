@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.core.jit import jit
 from softsense.estimation.symbolic.casadi_tape import Tape, play
 
 DONE, TOO_STIFF = 0.0, -1.0
@@ -45,7 +45,7 @@ class Scratch(NamedTuple):
     sums: Matrix  # (3, the same): a stage's state, the error, and room for a product
 
 
-@njit(cache=True)
+@jit()
 def scratch_for(system: System, width: int, columns: int) -> Scratch:
     n, tape = len(system.sizes), system.sloped
     return Scratch(
@@ -57,12 +57,12 @@ def scratch_for(system: System, width: int, columns: int) -> Scratch:
     )
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def integrate_once(system: System, point: Vector, slope: Matrix) -> float:
     return integrate(system, point, slope, scratch_for(system, len(point), slope.shape[1]))
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def integrate(system: System, point: Vector, slope: Matrix, work: Scratch) -> float:
     """Advance the states, which lead `point`. `slope` gets as many columns as it has room for.
 
@@ -95,7 +95,7 @@ def integrate(system: System, point: Vector, slope: Matrix, work: Scratch) -> fl
     return TOO_STIFF
 
 
-@njit(cache=True, error_model="numpy")
+@jit(error_model="numpy")
 def _attempt(system: System, start: Vector, h: float, columns: int, work: Scratch) -> float:
     """Leave the step's result in `work.sums[0]`, and return its error against the tolerances."""
     n, stages, sums, point, out = len(system.sizes), work.stages, work.sums, work.point, work.out
@@ -140,7 +140,7 @@ def _attempt(system: System, start: Vector, h: float, columns: int, work: Scratc
     return math.sqrt(error) / system.tolerance + math.sqrt(slope_error) / system.slope_tolerance
 
 
-@njit(cache=True)
+@jit()
 def _accept(point: Vector, slope: Matrix, sums: Matrix) -> None:
     n, columns = slope.shape
     for i in range(n):

@@ -17,9 +17,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 
 _LEAST_VARIANCE = 1e-12  # of an error, against that of its measurement
 _SETTLED = 0.02  # a step's gain in log-likelihood
@@ -125,7 +125,7 @@ def _slowness(system: Matrix, n: int, count: int) -> tuple[Vector, Matrix]:
     return excess[slow], slopes.reshape(len(slow), system.size) * count / 2
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _predict(system: Matrix, x0: Vector, u: Matrix, y: Matrix) -> tuple[Matrix, Matrix]:
     n, m, p = len(x0), u.shape[1], y.shape[1]
     states, errors, z = np.empty((len(y), n)), np.zeros((len(y), p)), np.ones(n + m + p + 1)
@@ -150,7 +150,7 @@ def _predict(system: Matrix, x0: Vector, u: Matrix, y: Matrix) -> tuple[Matrix, 
     return states, errors
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _slopes(
     system: Matrix,
     states: Matrix,
@@ -193,7 +193,7 @@ def _slopes(
     return slopes
 
 
-@njit(cache=True, inline="always")
+@jit(inline="always")
 def _add(to: Matrix, row: int, weight: float, source: Matrix, source_row: int) -> None:
     if weight != 0.0:
         for at in range(to.shape[1]):

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from softsense.config.models.regression import LIMIT_DEAD_TIME
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
 
 _MOST_REMEMBERED = 8_000_000  # numbers
 
@@ -69,7 +69,7 @@ class Candidates:
         return np.array(found).reshape(len(terms), len(self._samples)).T
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _lag(u: Vector, kept: float) -> Vector:
     lagged, value = np.empty(len(u)), u[0]
     for k in range(len(u)):

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.linalg import cho_solve
 from scipy.optimize import minimize
 
 from softsense.estimation.core.arrays import EPS, Matrix, Vector
+from softsense.estimation.core.jit import jit
 
 # The four figures are logarithms: of the noise's variance, of the fading bias's variance and
 # time constant, and of what the wandering bias gains in variance per unit of time.
@@ -100,7 +100,7 @@ def left_out_errors(X: Matrix, results: Results, fit: Evidence) -> tuple[Vector,
     return errors, 1 / precision - results.excess * np.exp(fit.figures[:2]).sum()
 
 
-@njit(cache=True, nogil=True)
+@jit(nogil=True)
 def _whiten(
     X: Matrix, gaps: Vector, own: Vector, fading: float, time_constant: float, wander: float
 ) -> tuple[Matrix, float]:
