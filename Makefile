@@ -10,7 +10,7 @@ demo: install
 install: .venv/installed
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 3 --dist worksteal $(if $(ALL),,-m "not slow") $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist worksteal $(if $(ALL),,-m "not slow") $(ARGS)
 
 # In about 40 minutes, on a machine that does nothing else. Or some: make bench ONLY="filters serving"
 ONLY ?= filters nonlinear serving whole_site takeover step_cost long_history accuracy detection

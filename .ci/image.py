@@ -18,7 +18,7 @@ _FOR_PIP = re.compile(r"PIP_.*|.*_proxy|SSL_CERT_.*|REQUESTS_CA_BUNDLE", re.I)
 
 
 @dataclass
-class Image:
+class Linearization:
     root: Path
     env: dict[str, str] = field(default_factory=lambda: {"PATH": "/usr/sbin:/usr/bin"})
     user: str = "0:0"
@@ -108,7 +108,7 @@ def _stage(parent, root):
     (root / "tmp").chmod(0o1777)
     for name in ("bin", "sbin", "lib", "lib64"):
         (root / name).symlink_to(f"usr/{name}")
-    return Image(root)
+    return Linearization(root)
 
 
 def _copy(source, target, is_into=False):

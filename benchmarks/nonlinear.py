@@ -41,7 +41,7 @@ def rates(x, flow, exp=np.exp):
     return [feed - concentration - rate, heating, 0, 0]
 
 
-def with_slope(_, z, flow):
+def with_jacobian(_, z, flow):
     """The states, and their Jacobian by the start."""
     concentration, temperature, _, catalyst = z[:4]
     k = 1e10 * np.exp(-8330.1 / temperature)
@@ -61,9 +61,9 @@ def by_filterpy(config, block, tolerance):
         peer.update(y, lambda _: C, lambda x: x[1:2])
         found.append(peer.x)
         start, options = np.append(peer.x, np.eye(4)), {"rtol": tolerance, "atol": tolerance}
-        end = solve_ivp(with_slope, (0, SPAN), start, args=(flow,), first_step=SPAN, **options).y[
-            :, -1
-        ]
+        end = solve_ivp(
+            with_jacobian, (0, SPAN), start, args=(flow,), first_step=SPAN, **options
+        ).y[:, -1]
         peer.F = end[4:].reshape(4, 4)
         peer.predict()
         peer.x = end[:4]

@@ -1,13 +1,39 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
 
+from kit import forking
 from kit.postgres import Postgres
-from kit.services import Services
+from kit.services import Command, Services
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers and services share cores
 NO_DATA = "no measured plant data; set SOFTSENSE_DATA to its folder"
+Command.is_forked = forking.IS_AVAILABLE
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks every imported library again
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_each_loop_once(tmp_path_factory):
+    """A worker waits for a loop that another is compiling, and then loads it from the cache."""
+    folder, compile_alone = tmp_path_factory.getbasetemp().parent, Dispatcher.compile
+
+    def compile_in_turn(self, signature):
+        name = f"{self.py_func.__module__}.{self.py_func.__name__}.lock"
+        with global_compiler_lock, FileLock(folder / name, is_singleton=True):
+            return compile_alone(self, signature)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if "PYTEST_XDIST_WORKER" in os.environ:
+            patch.setattr(Dispatcher, "compile", compile_in_turn)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -12,9 +12,14 @@ from numpy.testing import assert_allclose
 
 from kit.reactor import record
 from kit.sensors import ROOT, driven, read_yaml, write
-from kit.services import eventually, free_port
+from kit.services import Command, eventually, free_port
 
 REACTOR = ROOT / "plant_configs" / "reactor.yaml"
+
+
+@pytest.fixture(autouse=True)
+def start_cold(monkeypatch):
+    monkeypatch.setattr(Command, "is_forked", False)
 
 
 def read_tags(endpoint, *names):

@@ -1,6 +1,8 @@
 """An OPC UA server that a test can set up, watch and break."""
 
+import pickle
 from contextlib import ExitStack, asynccontextmanager
+from functools import partial
 
 from asyncua import Server, ua
 from asyncua.crypto.permission_rules import UserRole
@@ -8,10 +10,35 @@ from asyncua.crypto.permission_rules import UserRole
 from kit.services import free_port, in_thread
 
 NAMESPACE = "urn:test"
+_STANDARD_NODES = {}
 
 
 def tag(name):
     return f"nsu={NAMESPACE};s={name}"
+
+
+class _Nodes(dict):
+    """A server's own copy of each standard node, made when it is first asked for."""
+
+    def __missing__(self, id):
+        self[id] = pickle.loads(_STANDARD_NODES[id])
+        return self[id]
+
+    def __contains__(self, id):
+        return super().__contains__(id) or id in _STANDARD_NODES
+
+    def get(self, id, default=None):
+        return self[id] if id in self else default  # noqa: SIM401
+
+
+async def _load_standard_nodes(server, _shelf=None):
+    """Building them takes a second, so that is done once for all servers."""
+    if not _STANDARD_NODES:
+        await type(server.iserver).load_standard_address_space(server.iserver)
+        _STANDARD_NODES.update(
+            {id: pickle.dumps(node) for id, node in server.iserver.aspace._nodes.items()}
+        )
+    server.iserver.aspace._nodes = _Nodes()
 
 
 class Dcs(ExitStack):
@@ -28,6 +55,7 @@ class Dcs(ExitStack):
         @asynccontextmanager
         async def running():
             server = Server()
+            server.iserver.load_standard_address_space = partial(_load_standard_nodes, server)
             await server.init()
             server.set_endpoint(self.endpoint)
             server.set_security_policy([ua.SecurityPolicyType.NoSecurity])

@@ -15,6 +15,7 @@ import httpx
 import psycopg
 import pytest
 
+from kit.forking import Forked
 from kit.sensors import at, write
 from softsense.api.server import listen, serving, url_of
 from softsense.cli.run import sharing
@@ -66,9 +67,14 @@ def in_thread(context):
 class Command:
     """`softsense ...` as a process, with its output in a file."""
 
+    is_forked = False  # the tests say otherwise, where a cold start is not what they are about
+
     def __init__(self, log, *arguments):
         self._log = log
         with log.open("w") as output:
+            if self.is_forked:
+                self.process = Forked([*map(str, arguments)], log)
+                return
             command = [sys.executable, "-m", "softsense", *map(str, arguments)]
             self.process = subprocess.Popen(command, stdout=output, stderr=output, cwd=log.parent)
 

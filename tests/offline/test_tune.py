@@ -30,7 +30,7 @@ model:\r
 
 
 def figures_of(found):
-    return {label: figure["after"] for label, figure in found["figures"].items()}
+    return {label: parameter["after"] for label, parameter in found["figures"].items()}
 
 
 def driven_state(rng, u, std):

@@ -14,12 +14,12 @@ from kit.engine import result
 from softsense.config.loader import load_sensor
 from softsense.runtime.precompile import compile_estimators
 from softsense.sensor.engine import SoftSensor
-from softsense.sensor.views import look_ahead, look_back
+from softsense.sensor.views import forecast_signals, revised_history
 compile_estimators([config := load_sensor(Path(sys.argv[1]))])
 Dispatcher.compile = lambda self, signature: sys.exit(f"{self} was not ready for {signature}")
 sensor, _ = SoftSensor(config).with_samples(np.arange(9) * 10**6, np.ones((9, 2)))
 sensor, _ = sensor.with_result(result(3, 1))
-look_ahead(sensor, 3, {}), look_back(sensor, 0, 10**7, 9, smoothed=True)
+forecast_signals(sensor, 3, {}), revised_history(sensor, 0, 10**7, 9, smoothed=True)
 """
     equations = {
         "type": "equations",

@@ -46,12 +46,12 @@ def stored(services, query):
 @contextmanager
 def paused_reload(api, monkeypatch):
     """The block runs when the history has been rerun, and before the sensor changes."""
-    begin, paused, go_on = Rerun._begin, threading.Event(), threading.Event()
+    begin, paused, should_continue = Rerun._begin, threading.Event(), threading.Event()
 
     def pausing(self):
         begin(self)
         paused.set()
-        go_on.wait()
+        should_continue.wait()
 
     monkeypatch.setattr(Rerun, "_begin", pausing)
     with ThreadPoolExecutor() as pool:
@@ -60,7 +60,7 @@ def paused_reload(api, monkeypatch):
             assert paused.wait(30)
             yield
         finally:
-            go_on.set()
+            should_continue.set()
         assert reloading.result()["changed"] == ["walk"]
 
 

@@ -8,7 +8,7 @@ from kit.services import eventually
 from softsense.common.errors import InputError
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.lab import LabResult
-from softsense.sensor.views import look_ahead, look_back
+from softsense.sensor.views import forecast_signals, revised_history
 
 TERMS = [
     {"from": "a", "weight": 1, "initial_std": 0.5, "process_std": 0.01},
@@ -88,10 +88,10 @@ def test_late_results_adapt_the_weights_as_the_oracle_says(tmp_path, history, nu
     assert_allclose([estimate.values, estimate.stds], oracle(u, results, COUNT - 1), atol=1e-9)
     assert_array_equal(run(config, u, results[::-1], 77).estimate().values, estimate.values)
 
-    smoothed = look_back(found, 0, 2**62, COUNT, smoothed=True)
+    smoothed = revised_history(found, 0, 2**62, COUNT, smoothed=True)
     assert_allclose([smoothed.values[300], smoothed.stds[300]], oracle(u, results, 300), atol=1e-8)
     planned = np.vstack([u, np.tile([12, u[-1, 1]], (9, 1))])
-    ahead = look_ahead(found, 9, {"a": [12]})
+    ahead = forecast_signals(found, 9, {"a": [12]})
     assert_allclose([ahead[0][-1], ahead[1][-1]], oracle(planned, results, COUNT + 8), atol=1e-9)
 
 

@@ -57,7 +57,7 @@ def _report(config: SensorConfig, d: Diagnosis) -> Iterator[str]:
 
 
 def _settled_table(config: SensorConfig, d: Diagnosis) -> Iterator[str]:
-    """A row for each state: its settled doubt, its gains, and the Gramians' diagonals."""
+    """A row for each state: its stationary std, its gains, and the Gramians' diagonals."""
     columns = {}
     if d.gains.P_filtered is not None:
         columns["settled std"] = np.sqrt(np.abs(np.diag(d.gains.P_filtered)))

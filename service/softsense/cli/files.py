@@ -52,12 +52,12 @@ def cut_off(recording: Recording, until: str | None, zone: ZoneInfo | None) -> R
         return recording
     kept = recording.before(read_time("--until", until, recording, zone))
     if not len(kept.readings):
-        start = spell_time(recording.grid.origin, recording)
+        start = format_data_time(recording.grid.origin, recording)
         raise InputError(f"--until leaves no data, which start at {start}. Give a later time.")
     return kept
 
 
-def spell_time(time: int, recording: Recording) -> str:
+def format_data_time(time: int, recording: Recording) -> str:
     """As the data file has its times, so that the two can be joined."""
     if recording.in_seconds:
         return f"{time / SECOND:.6f}".rstrip("0").rstrip(".")

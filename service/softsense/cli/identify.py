@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from threadpoolctl import threadpool_limits
 
-from softsense.cli.files import Sources, cut_off, spell_time, writing
+from softsense.cli.files import Sources, cut_off, format_data_time, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
 from softsense.common.errors import InputError, counted
@@ -54,7 +54,9 @@ def identify_sensor(
         recording = place(exports, step, sources.lab_delay, spelling.logged, {})
         recording = cut_off(recording, until, spelling.zone)
         count = len(recording.readings)
-        first, last = (spell_time(recording.grid.time(at), recording) for at in (0, count - 1))
+        first, last = (
+            format_data_time(recording.grid.time(at), recording) for at in (0, count - 1)
+        )
         origin = (
             f"Identified from {sources.data.name}: {counted(count, 'sample')} of "
             f"{format_duration(step)}, {first} to {last}."

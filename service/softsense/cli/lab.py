@@ -79,7 +79,7 @@ def correct(
             "sampled_at": at or old["sampled_at"],
             "std": old["std"] if std is None else std,
         }
-        is_same = all(old[key] == figure for key, figure in body.items())
+        is_same = all(old[key] == value for key, value in body.items())
         body["overrule_gate"] = overrule_gate or (is_same and old["overrule_gate"])
         _show(remote.ask("PUT", route, json=body), as_json)
 
@@ -166,8 +166,8 @@ def _number(text: str) -> float:
 
 def _line(result: dict[str, Any]) -> str:
     status = result["status"].replace("_", " ")
-    figures = f"{result['measurement']} = {result['value']:.10g}, drawn {result['sampled_at']}"
-    return f"{result['id']}  {figures}: {status}"
+    summary = f"{result['measurement']} = {result['value']:.10g}, drawn {result['sampled_at']}"
+    return f"{result['id']}  {summary}: {status}"
 
 
 def _show(receipt: dict[str, Any], as_json: bool) -> None:

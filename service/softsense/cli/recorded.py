@@ -90,7 +90,7 @@ def tune(
     lab_delay: Annotated[
         int | None,
         typer.Option(
-            parser=duration, metavar="DURATION", help="As for backtest. It changes no figure."
+            parser=duration, metavar="DURATION", help="As for backtest. It changes no result."
         ),
     ] = None,
     until: _Until = None,
@@ -104,7 +104,7 @@ def tune(
     sheet: Sheet = None,
     logged: Logged = None,
 ) -> None:
-    """Fit a sensor's noise figures, and its parameters with fit: true, to recorded data."""
+    """Fit a sensor's noise, and its parameters with fit: true, to recorded data."""
     from softsense.cli.files import Sources
     from softsense.cli.tune import tune_sensor
 

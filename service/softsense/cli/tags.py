@@ -35,7 +35,7 @@ def survey_tags(configs: Sequence[SensorConfig]) -> list[dict[str, Any] | None]:
     """For each sensor that polls: its connection's problem, its tags, and whether all is well."""
 
     async def look(session: SessionConfig) -> dict[Tag, Description] | str:
-        sensors = (config for config in configs if config.opcua and config.opcua.session == session)
+        sensors = (config for config in configs if config.session == session)
         tags = list(dict.fromkeys(tag for config in sensors for _, tag, _ in _uses(config)))
         try:
             async with open_session(session) as opened:
@@ -47,11 +47,9 @@ def survey_tags(configs: Sequence[SensorConfig]) -> list[dict[str, Any] | None]:
         return await asyncio.gather(*map(look, sessions))
 
     logging.getLogger("asyncua").setLevel(logging.CRITICAL)
-    sessions = list(dict.fromkeys(config.opcua.session for config in configs if config.opcua))
+    sessions = list(dict.fromkeys(config.session for config in configs if config.session))
     seen = dict(zip(sessions, asyncio.run(look_at_all()), strict=True))
-    return [
-        _verdicts(c, c.opcua.session, seen[c.opcua.session]) if c.opcua else None for c in configs
-    ]
+    return [_verdicts(c, c.session, seen[c.session]) if c.session else None for c in configs]
 
 
 def tag_report(found: dict[str, Any] | None) -> Iterator[str]:
@@ -77,8 +75,8 @@ def browse_server(
     """`server` is an endpoint, or a sensor file whose session is used."""
     if "://" in server:
         session = SessionConfig(endpoint=parse_endpoint(server))
-    elif (opcua := load_sensor(Path(server)).opcua) is not None:
-        session = opcua.session
+    elif (own := load_sensor(Path(server)).session) is not None:
+        session = own
     else:
         raise InputError(f"{server}: has no opcua section. Add one, or give an opc.tcp:// address.")
     root, paths = None if start is None else parse_tag(start), dict[Tag, str]()
@@ -112,7 +110,6 @@ def browse_server(
 
 
 def _uses(config: SensorConfig) -> Iterator[tuple[str, Tag, Signal | None]]:
-    assert config.opcua is not None
     uses = [("read", signal.tag, signal) for signal in config.sampled]
     uses += [(key, getattr(s, key), s) for s in config.estimated for key in ("write", "write_std")]
     for signal in config.measurements:
@@ -120,7 +117,7 @@ def _uses(config: SensorConfig) -> Iterator[tuple[str, Tag, Signal | None]]:
             uses += [(f"lab {key}", tag, signal) for key, tag in route.read.items()]
         uses += [("acknowledge", signal.lab_tags.acknowledge, signal)] if signal.lab_tags else []
     yield from ((use, tag, signal) for use, tag, signal in uses if tag)
-    own = {"quality": config.opcua.quality_tag, "heartbeat": config.opcua.heartbeat_tag}
+    own = dict(zip(("quality", "heartbeat"), config.status_tags, strict=True))
     yield from ((use, tag, None) for use, tag in own.items() if tag)
 
 
@@ -152,9 +149,7 @@ def _problem(
         return found.problem if use in ("lab trigger", "lab button") else None
     if use == "read":
         assert signal is not None
-        if found.value is None or (
-            found.problem and not (config.opcua and config.opcua.accept_uncertain)
-        ):
+        if found.value is None or (found.problem and not config.accepts_uncertain):
             return found.problem
         low, high = signal.range
         return None if low <= found.value <= high else f"it is outside the range of {signal.name}"

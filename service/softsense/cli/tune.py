@@ -13,10 +13,10 @@ from softsense.config.document import parse_document
 from softsense.config.loader import load_sensor, sensor_from
 from softsense.config.schema import SensorConfig
 from softsense.offline.tuning.likelihood import WILD, Evaluator
-from softsense.offline.tuning.parameters import Figures
+from softsense.offline.tuning.parameters import TunableParameters
 from softsense.offline.tuning.search import Tuned, Verdict, tune
 
-_LIMIT_FIGURES = 200
+_LIMIT_PARAMETERS = 200
 
 
 def tune_sensor(
@@ -24,11 +24,11 @@ def tune_sensor(
 ) -> None:
     config = load_sensor(path)
     sources.guard("--out", out)
-    figures = Figures(config.path)
-    if not 0 < len(figures.all) <= _LIMIT_FIGURES:
+    parameters = TunableParameters(config.path)
+    if not 0 < len(parameters.all) <= _LIMIT_PARAMETERS:
         raise InputError(
-            f"{config.path}: has {counted(len(figures.all), 'figure')} to tune, but needs 1 to "
-            f"{_LIMIT_FIGURES}. Each std, each process_std above 0 and each fit: true is one."
+            f"{config.path}: has {counted(len(parameters.all), 'number')} to tune, but needs 1 to "
+            f"{_LIMIT_PARAMETERS}. Each std, each process_std above 0 and each fit: true is one."
         )
     with progress_bar(), threadpool_limits(1):
         recording = cut_off(sources.read(config), until, sources.spelling.zone or config.timezone)
@@ -39,13 +39,13 @@ def tune_sensor(
                 f"{sources.data}: has no reading or lab result at which the inputs are known. "
                 "Check the columns, the times, and each signal's range."
             )
-        tuned = tune(figures, evaluate, open_loop=open_loop)
+        tuned = tune(parameters, evaluate, open_loop=open_loop)
     if tuned.after.failed > len(recording.readings) / 2:
         raise InputError(
             f"{config.path}: the computation fails at {tuned.after.failed:,} of the samples, with "
-            "any figures tried. Start from values at which backtest shows good quality."
+            "any values tried. Start from values at which backtest shows good quality."
         )
-    text, notes = figures.text(tuned.point), recording.notes + _warnings(config, tuned)
+    text, notes = parameters.text(tuned.point), recording.notes + _warnings(config, tuned)
     if evaluate.spikes:
         notes.append(
             f"{counted(evaluate.spikes, 'spike')} left out. A range keeps them from the sensor."
@@ -60,11 +60,17 @@ def tune_sensor(
         file.write(text)
 
     warn(notes)
-    undetermined = [verdict.figure.label for verdict in tuned.verdicts if verdict.interval is None]
+    undetermined = [
+        verdict.parameter.label for verdict in tuned.verdicts if verdict.interval is None
+    ]
     likelihoods = {"before": -tuned.before.cost, "after": -tuned.after.cost}
     if as_json:
         found = {
-            v.figure.label: {"before": v.figure.start, "after": v.value, "interval_95": v.interval}
+            v.parameter.label: {
+                "before": v.parameter.start,
+                "after": v.value,
+                "interval_95": v.interval,
+            }
             for v in tuned.verdicts
         }
         summary = {"sensor": config.name, "readings": count, "log_likelihood": likelihoods}
@@ -74,10 +80,11 @@ def tune_sensor(
         return
     print(f"{config.name}: log-likelihood of {counted(count, 'reading')}", end=" ")
     print("from {before:,.1f} to {after:,.1f}\n".format(**likelihoods))
-    width = max(len(verdict.figure.label) for verdict in tuned.verdicts)
+    width = max(len(verdict.parameter.label) for verdict in tuned.verdicts)
     print(f"  {'':{width}}  {'before':>10}  {'after':>10}  95 % interval")
     for v in tuned.verdicts:
-        print(f"  {v.figure.label:{width}}  {v.figure.start:10.4g}  {v.value:10.4g}  {_remark(v)}")
+        values = f"{v.parameter.start:10.4g}  {v.value:10.4g}"
+        print(f"  {v.parameter.label:{width}}  {values}  {_remark(v)}")
     if undetermined:
         print(f"\nThe data do not determine {listed(undetermined)}. Set those from what you know.")
     print(f"\nWrote {out}. The intervals take the model as right: backtest it on other data.")
@@ -88,9 +95,9 @@ def _remark(verdict: Verdict) -> str:
         return "{:.4g} to {:.4g}".format(*verdict.interval)
     if verdict.tied_to:
         return f"not determined: it cannot be told from {listed(verdict.tied_to, most=3)}"
-    if verdict.value == verdict.figure.start:
+    if verdict.value == verdict.parameter.start:
         return "not determined: left as it was"
-    is_bound = verdict.figure.is_noise and verdict.value < verdict.figure.start
+    is_bound = verdict.parameter.is_noise and verdict.value < verdict.parameter.start
     return "not determined" + ": at most about this" * is_bound
 
 
@@ -104,7 +111,7 @@ def _warnings(config: SensorConfig, tuned: Tuned) -> list[str]:
     if after.wild:
         notes.append(
             f"{counted(after.wild, 'reading')} over {WILD:g} deviations off may distort the "
-            "figures. Look for bad readings, or for something that the model lacks."
+            "fit. Look for bad readings, or for something that the model lacks."
         )
     if after.failed:
         notes.append(f"The computation still fails at {counted(after.failed, 'sample')}.")

@@ -8,7 +8,7 @@ import numpy as np
 from softsense.common.errors import listed, quoted
 from softsense.config.document import Entry, Section
 from softsense.config.findings import drift_message
-from softsense.config.models.disturbances import Plant
+from softsense.config.models.built import BuiltModel
 from softsense.config.schema import UNLIMITED, EstimatorChoice, Signal, Start
 from softsense.config.signals import LIMIT_SIGNALS, read_count, read_duration
 from softsense.estimation import (
@@ -24,7 +24,7 @@ from softsense.estimation.core.interface import Estimator, Form
 from softsense.estimation.linear.fixed_gain import ObserverEstimator, StationaryEstimator
 from softsense.estimation.linear.kalman import KalmanEstimator
 from softsense.estimation.linear.square_root import SquareRootEstimator
-from softsense.estimation.nonlinear.base import Setting
+from softsense.estimation.nonlinear.base import NonlinearProblem
 from softsense.estimation.nonlinear.extended import ExtendedEstimator
 from softsense.estimation.nonlinear.moving_horizon import MovingHorizonEstimator
 from softsense.estimation.nonlinear.unscented import UnscentedEstimator
@@ -41,7 +41,7 @@ _VARYING = "the time-varying Kalman filter (type: kalman, gain: time_varying)"
 
 def read_estimator(
     keys: Section,
-    plant: Plant,
+    built: BuiltModel,
     measurements: tuple[Signal, ...],
     form: Form,
     sample_time: int,
@@ -50,7 +50,7 @@ def read_estimator(
     def word(key: str, *words: str) -> str:
         return keys.read(key, lambda entry: entry.choice(words), words[0])
 
-    default = "kalman" if plant.dynamics is None else "extended"
+    default = "kalman" if built.dynamics is None else "extended"
     kind = word("type", *dict.fromkeys((default, "kalman", *_NONLINEAR, "observer", "open_loop")))
     gain, numerics = (
         word("gain", "time_varying", "stationary"),
@@ -63,7 +63,7 @@ def read_estimator(
     for key, owner in _OWN_KEYS.items():
         if key in keys and kind != owner:
             keys[key].fail(f"is for type: {owner}. Remove it, or set that type.")
-    if plant.terms is not None:
+    if built.terms is not None:
         usual = {
             "type": kind == "kalman",
             "gain": gain == "time_varying",
@@ -75,11 +75,11 @@ def read_estimator(
         if (gain, numerics) != ("time_varying", "standard"):
             entry = keys["gain" if gain != "time_varying" else "numerics"]
             entry.fail(f"is for type: kalman, on a linear model. Remove it for {kind}.")
-        tuning, estimator = _read_nonlinear(keys, plant, kind, form)
+        tuning, estimator = _read_nonlinear(keys, built, kind, form)
         return EstimatorChoice(kind, gain, numerics, start, tuning=tuning), estimator
-    if plant.dynamics is not None:
+    if built.dynamics is not None:
         keys["type"].fail(f"is {kind}, which needs a linear model. Use {listed(_NONLINEAR)}.")
-    if bounded := [state.name for state in plant.states if state.bounds != UNLIMITED]:
+    if bounded := [state.name for state in built.states if state.bounds != UNLIMITED]:
         keys.entries.get("type", keys.entry).fail(
             f"cannot keep the bounds of {listed(bounded)} with the estimator {kind}. "
             f"Set estimator.type to one of: {listed(_NONLINEAR)}."
@@ -88,11 +88,11 @@ def read_estimator(
         keys["gain"].fail(f"cannot vary with type: {kind}. Remove it, or set type: kalman.")
     if not measurements and kind != "open_loop":
         keys.entry.fail("needs measurements. Add one, or set estimator.type to open_loop.")
-    model, initial = plant.model, plant.initial
+    model, initial = built.model, built.initial
     if kind == "kalman" and gain == "time_varying":
         varying = SquareRootEstimator if numerics == "square_root" else KalmanEstimator
         return EstimatorChoice(kind, gain, numerics, start), varying(
-            model, initial, terms=plant.terms
+            model, initial, terms=built.terms
         )
 
     fixed = keys["gain" if kind == "kalman" else "type"]
@@ -105,7 +105,7 @@ def read_estimator(
         keys["numerics"].fail(f"is square_root, which is for {_VARYING}. Remove it.")
     seen = lasting_observability(model.A, model.C)
     if kind != "open_loop" and not seen.detectable:
-        problem = drift_message(plant.states, seen.drifting_directions)
+        problem = drift_message(built.states, seen.drifting_directions)
         fixed.fail(f"is {fixed.text()}, for which no gain exists. {problem} Or use {_VARYING}.")
     if kind == "kalman":
         try:
@@ -115,19 +115,21 @@ def read_estimator(
                 f"is stationary, for which no gain exists: {error} "
                 f"Give the drifting states a process_std, or use {_VARYING}."
             )
-    K = _read_observer(keys, plant, sample_time, time_unit) if kind == "observer" else 0 * model.C.T
+    K = _read_observer(keys, built, sample_time, time_unit) if kind == "observer" else 0 * model.C.T
     choice = EstimatorChoice(kind, "stationary", numerics, start, tuple(map(tuple, K.tolist())))
     return choice, ObserverEstimator(model, initial, K)
 
 
 def _read_nonlinear(
-    keys: Section, plant: Plant, kind: str, form: Form
+    keys: Section, built: BuiltModel, kind: str, form: Form
 ) -> tuple[tuple[float | None, ...], Estimator]:
-    low, high = np.array([state.bounds for state in plant.states]).T
-    dynamics = plant.dynamics or LinearDynamics(plant.model)
-    setting = Setting(dynamics, plant.model, plant.initial, low, high, form == "predictive")
+    low, high = np.array([state.bounds for state in built.states]).T
+    dynamics = built.dynamics or LinearDynamics(built.model)
+    problem = NonlinearProblem(
+        dynamics, built.model, built.initial, low, high, form == "predictive"
+    )
     if kind == "extended":
-        return (), ExtendedEstimator(setting)
+        return (), ExtendedEstimator(problem)
     if kind == "moving_horizon":
         horizon = keys.read("horizon", lambda entry: read_count(entry, _LIMIT_HORIZON), 10)
         if horizon * len(low) > _LIMIT_UNKNOWNS:
@@ -135,22 +137,22 @@ def _read_nonlinear(
                 f"gives {horizon * len(low):,} unknowns, but the limit is {_LIMIT_UNKNOWNS:,}. "
                 "Set a shorter horizon, or use type: extended."
             )
-        return (horizon,), MovingHorizonEstimator(setting, horizon)
+        return (horizon,), MovingHorizonEstimator(problem, horizon)
     for key, least, most in (("alpha", 1e-4, 1), ("beta", 0, 100), ("kappa", 0.5 - len(low), 1000)):
         if key in keys and not least <= keys[key].number() <= most:
             keys[key].fail(f"must be from {least:g} to {most:g}.")
     alpha = keys["alpha"].number() if "alpha" in keys else None
     beta, kappa = keys.read("beta", Entry.number, 2.0), keys.read("kappa", Entry.number, 0.0)
-    return (alpha, beta, kappa), UnscentedEstimator(setting, alpha, beta, kappa)
+    return (alpha, beta, kappa), UnscentedEstimator(problem, alpha, beta, kappa)
 
 
-def _read_observer(keys: Section, plant: Plant, sample_time: int, time_unit: int) -> Matrix:
+def _read_observer(keys: Section, built: BuiltModel, sample_time: int, time_unit: int) -> Matrix:
     given = [key for key in _TUNINGS if key in keys]
     if len(given) != 1:
         keys[given[1] if given else "type"].fail(
             "leaves the poles unclear. Give exactly one of poles, speed and response_time."
         )
-    entry, model, step = keys[given[0]], plant.model, sample_time / time_unit
+    entry, model, step = keys[given[0]], built.model, sample_time / time_unit
     std = np.sqrt(np.diag(model.R))
     modes = movable_modes(model.A, model.C / std[:, None])
     if given == ["poles"]:

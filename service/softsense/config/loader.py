@@ -94,14 +94,14 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
 
     kind, time_unit = read_model_type(root)
     signals = read_signals(root, sample_time)
-    plant = read_model(root, signals, kind, sample_time / time_unit)
+    built = read_model(root, signals, kind, sample_time / time_unit)
     warnings: list[str] = []
     inputs, measurements, outputs = (
         tuple(declared.signal for declared in signals[role])
         for role in ("input", "measurement", "output")
     )
     sampled = [signal for signal in inputs + measurements if not signal.lab]
-    others = [*plant.states, *measurements, *outputs, *(d.signal for d in signals["parameter"])]
+    others = [*built.states, *measurements, *outputs, *(d.signal for d in signals["parameter"])]
     condition = read_run_condition(root, sampled, others, sample_time)
     opcua = read_opcua(root, signals, condition, warnings)
 
@@ -109,7 +109,7 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         "estimator", (*ESTIMATOR_KEYS, "form", "window", "settle_time", "stale_after")
     )
     form = keys.read("form", lambda entry: entry.choice(_FORMS), _FORMS[0])
-    choice, estimator = read_estimator(keys, plant, measurements, form, sample_time, time_unit)
+    choice, estimator = read_estimator(keys, built, measurements, form, sample_time, time_unit)
     model_keys = root["model"].section(None)
     if kind == "discrete" and "time_unit" in model_keys and "poles" not in keys:
         model_keys["time_unit"].fail(
@@ -128,7 +128,7 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         check_delay(declared.keys, window)
 
     n = len(signals["state"])
-    if kind == "discrete" and _looks_continuous(plant.model.A[:n, :n]):
+    if kind == "discrete" and _looks_continuous(built.model.A[:n, :n]):
         warnings.append(
             model_keys["A"].remark(
                 "is unstable as a discrete model, but would be stable as a continuous one. "
@@ -145,17 +145,17 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         timezone=root.read("timezone", lambda entry: entry.parsed(parse_zone), None),
         opcua=opcua,
         inputs=inputs,
-        states=plant.states,
+        states=built.states,
         measurements=measurements,
         outputs=outputs,
-        model=plant.model,
-        dynamics=plant.dynamics,
-        terms=plant.terms,
-        model_problem=plant.problem,
-        fingerprint=plant.terms.fingerprint if plant.terms else plant.fingerprint,
-        initial=plant.initial,
+        model=built.model,
+        dynamics=built.dynamics,
+        terms=built.terms,
+        model_problem=built.problem,
+        fingerprint=built.terms.fingerprint if built.terms else built.fingerprint,
+        initial=built.initial,
         choice=choice,
-        estimator=gated(estimator, measurements, plant.model.R),
+        estimator=gated(estimator, measurements, built.model.R),
         form=form,
         window=window,
         settle_time=keys.read("settle_time", read_duration, 10 * sample_time),

@@ -173,6 +173,36 @@ class SensorConfig:
         own = (when.signal,) if when and when.signal.role == "condition" else ()
         return self.inputs + tuple(signal for signal in self.measurements if not signal.lab) + own
 
+    @property
+    def is_polled(self) -> bool:
+        """Over OPC UA. Otherwise its samples are pushed, and it writes no tag."""
+        return self.opcua is not None
+
+    @property
+    def session(self) -> SessionConfig | None:
+        return self.opcua.session if self.opcua else None
+
+    @property
+    def endpoint(self) -> str | None:
+        return self.opcua.endpoint if self.opcua else None
+
+    @property
+    def accepts_uncertain(self) -> bool:
+        return self.opcua is not None and self.opcua.accept_uncertain
+
+    @property
+    def fills_gaps(self) -> bool:
+        return self.opcua is not None and self.opcua.fill_gaps
+
+    @property
+    def status_tags(self) -> tuple[Tag | None, Tag | None]:
+        """For the quality and the heartbeat."""
+        return (self.opcua.quality_tag, self.opcua.heartbeat_tag) if self.opcua else (None, None)
+
+    @cached_property
+    def written_tags(self) -> tuple[Tag, ...]:
+        return tuple(tag for tag, _, _ in self.opcua.written) if self.opcua else ()
+
     @cached_property
     def polled_tags(self) -> tuple[Tag, ...]:
         """One for each sampled signal, or none at all."""
@@ -269,7 +299,7 @@ class SensorConfig:
         ]
         if when := self.run_condition:
             watch.append((when.signal.name, when.signal.range, when.above, when.below))
-        choice, is_pushed = astuple(self.choice), self.opcua is None
+        choice, is_pushed = astuple(self.choice), not self.is_polled
         return digest(self.model_id, start, bounds, choice, screening, is_pushed, *watch)
 
     @cached_property

@@ -35,7 +35,7 @@ _KEYS: dict[Role, tuple[str, ...]] = {
 
 @dataclass(frozen=True)
 class Declared:
-    """A signal with its keys, from which the model takes its figures."""
+    """A signal with its keys, from which the model takes its numbers."""
 
     signal: Signal
     keys: Section

@@ -1,5 +1,7 @@
 """A gate around any estimator: a reading too far from what was expected is set aside.
 
+    |e| > gate sqrt(s),    for its innovation e of variance s
+
 A spike stands alone, while a real step repeats itself. So readings beyond the gate are counted as
 long as each is like the one before, and past a measurement's patience they are taken. That count
 is part of the checkpoint, and so a rerun decides as the first run did.
@@ -13,7 +15,14 @@ from typing import Any
 import numpy as np
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
-from softsense.estimation.core.interface import NO_LAB, Block, Checkpoint, Estimator, Gating, Pass
+from softsense.estimation.core.interface import (
+    NO_LAB,
+    Block,
+    Checkpoint,
+    Estimator,
+    FilterRun,
+    Gating,
+)
 from softsense.estimation.core.model import Belief
 
 MEMORY = "gate"
@@ -44,15 +53,15 @@ class GatedEstimator:
     def smooth(self, checkpoint: Checkpoint, blocks: Sequence[Block]) -> tuple[Matrix, Matrix]:
         start, used = self._split(checkpoint)[0], []
         for block in blocks:
-            done = self.advance(checkpoint, block, report_all=False)
-            assert done.gating is not None
-            used.append(_without(block, done.gating.aside, done.gating.lab_aside))
-            checkpoint = done.checkpoint
+            run = self.advance(checkpoint, block, report_all=False)
+            assert run.gating is not None
+            used.append(_without(block, run.gating.aside, run.gating.lab_aside))
+            checkpoint = run.checkpoint
         return self.inner.smooth(start, used)
 
     def advance(
         self, checkpoint: Checkpoint, block: Block, *, report_all: bool, ahead: bool = False
-    ) -> Pass:
+    ) -> FilterRun:
         """Stretches with nothing beyond the gate run whole. Any other sample runs alone."""
         checkpoint, memory = self._split(checkpoint)
         count, lab = len(block.y), block.lab
@@ -61,17 +70,17 @@ class GatedEstimator:
             np.zeros(len(lab.row), np.bool_),
             np.zeros(count, np.bool_),
         )
-        passes, start, span = list[Pass](), 0, count
+        runs, start, span = list[FilterRun](), 0, count
         while start < count:
             part = block.part(start, min(start + span, count))
-            done = self.inner.advance(checkpoint, part, report_all=report_all, ahead=ahead)
-            hits = np.flatnonzero(self._suspects(part, done))
+            run = self.inner.advance(checkpoint, part, report_all=report_all, ahead=ahead)
+            hits = np.flatnonzero(self._outside_gate(part, run))
             if len(hits) and hits[0]:
                 span = int(hits[0])
                 continue
             if len(hits):
                 part, span = block.part(start, start + 1), 1
-                done, aside, lab_aside = self._judge(checkpoint, part, memory, ahead)
+                run, aside, lab_aside = self._judge(checkpoint, part, memory, ahead)
                 first = int(np.searchsorted(lab.row, start))
                 gating.aside[start], gating.lab_aside[first : first + len(lab_aside)] = (
                     aside[0],
@@ -81,10 +90,10 @@ class GatedEstimator:
             else:
                 memory[STREAK, ~np.isnan(part.y).all(axis=0)] = 0
                 memory[STREAK, part.lab.measurement] = 0
-            passes.append(done)
-            checkpoint, start, span = done.checkpoint, start + len(part.y), span * _CAUTIOUS
+            runs.append(run)
+            checkpoint, start, span = run.checkpoint, start + len(part.y), span * _CAUTIOUS
         return replace(
-            _joined(passes, report_all), checkpoint=_with_memory(checkpoint, memory), gating=gating
+            _joined(runs, report_all), checkpoint=_with_memory(checkpoint, memory), gating=gating
         )
 
     def _split(self, checkpoint: Checkpoint) -> tuple[Checkpoint, Matrix]:
@@ -92,45 +101,47 @@ class GatedEstimator:
         memory = rest.pop(MEMORY).copy() if MEMORY in rest else np.zeros((3, len(self._gates)))
         return Checkpoint(checkpoint.belief, rest), memory
 
-    def _suspects(self, block: Block, done: Pass) -> Flags:
-        found = done.failed | (np.abs(done.innovations) > self._gates).any(axis=1)
-        far = np.abs(done.lab_innovations[0]) > self._gates[block.lab.measurement]
+    def _outside_gate(self, block: Block, run: FilterRun) -> Flags:
+        found = run.failed | (np.abs(run.normalized_innovations) > self._gates).any(axis=1)
+        far = np.abs(run.lab_innovations[0]) > self._gates[block.lab.measurement]
         found[block.lab.row[far]] = True
         return np.asarray(found)
 
     def _judge(
         self, checkpoint: Checkpoint, sample: Block, memory: Matrix, ahead: bool
-    ) -> tuple[Pass, Flags, Flags]:
+    ) -> tuple[FilterRun, Flags, Flags]:
         """One sample's readings in turn, each against those before it that were taken."""
         lab, p = sample.lab, len(self._gates)
         which = np.concatenate([np.arange(p), lab.measurement])
         values = np.concatenate([sample.y[0], lab.value])
         aside = np.zeros(len(which), np.bool_)
 
-        def run() -> tuple[Pass, Matrix]:
+        def attempt() -> tuple[FilterRun, Matrix]:
             used = _without(sample, aside[None, :p], aside[p:])
-            done = self.inner.advance(checkpoint, used, report_all=False, ahead=ahead)
+            run = self.inner.advance(checkpoint, used, report_all=False, ahead=ahead)
             of_lab = np.full((2, len(lab.row)), np.nan)
-            of_lab[:, ~aside[p:]] = done.lab_innovations
-            done = replace(done, lab_innovations=of_lab)
-            if done.failed[0]:  # a wild reading leaves no innovation, so ask what was expected
+            of_lab[:, ~aside[p:]] = run.lab_innovations
+            run = replace(run, lab_innovations=of_lab)
+            if run.failed[0]:  # a wild reading leaves no innovation, so ask what was expected
                 blind = replace(sample, y=np.full((1, p), np.nan), lab=NO_LAB)
                 prior = self.inner.advance(checkpoint, blind, report_all=False)
                 at = len(checkpoint.belief.x) + which
                 noise = np.concatenate([self._variances, lab.variance])
                 std = np.sqrt(prior.stds[0, at] ** 2 + noise)
                 with np.errstate(all="ignore"):
-                    return done, np.array([(values - prior.values[0, at]) / std, std])
-            return done, np.hstack([np.vstack([done.innovations, done.innovation_stds]), of_lab])
+                    return run, np.array([(values - prior.values[0, at]) / std, std])
+            return run, np.hstack(
+                [np.vstack([run.normalized_innovations, run.innovation_stds]), of_lab]
+            )
 
-        done, seen = run()
+        run, seen = attempt()
         for at in np.flatnonzero(~np.isnan(values)).tolist():
             is_trusted = at >= p and lab.trusted is not None and bool(lab.trusted[at - p])
             z, std = seen[:, at].tolist()
             if self._sets_aside(memory, int(which[at]), z, z * std, is_trusted=is_trusted):
                 aside[at] = True
-                done, seen = run()
-        return done, aside[None, :p], aside[p:]
+                run, seen = attempt()
+        return run, aside[None, :p], aside[p:]
 
     def _sets_aside(self, memory: Matrix, i: int, z: float, e: float, *, is_trusted: bool) -> bool:
         if math.isnan(z):
@@ -157,16 +168,19 @@ def _without(block: Block, aside: Flags, lab_aside: Flags) -> Block:
     return replace(block, y=np.where(aside, np.nan, block.y), lab=block.lab.take(~lab_aside))
 
 
-def _joined(passes: list[Pass], report_all: bool) -> Pass:
-    if len(passes) == 1:
-        return passes[0]
-    names = ("innovations", "innovation_stds", "failed") + ("values", "stds") * report_all
+def _joined(runs: list[FilterRun], report_all: bool) -> FilterRun:
+    if len(runs) == 1:
+        return runs[0]
+    names = ("normalized_innovations", "innovation_stds", "failed") + (
+        "values",
+        "stds",
+    ) * report_all
     rows: dict[str, Any] = {
-        name: np.concatenate([getattr(done, name) for done in passes]) for name in names
+        name: np.concatenate([getattr(run, name) for run in runs]) for name in names
     }
     return replace(
-        passes[-1],
+        runs[-1],
         **rows,
-        lab_innovations=np.hstack([done.lab_innovations for done in passes]),
-        log_likelihood=sum(done.log_likelihood for done in passes),
+        lab_innovations=np.hstack([run.lab_innovations for run in runs]),
+        log_likelihood=sum(run.log_likelihood for run in runs),
     )

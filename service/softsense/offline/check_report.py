@@ -61,7 +61,7 @@ def summary_of(config: SensorConfig, d: Diagnosis) -> dict[str, Any]:
             "modes": d.modes.boundary_modes,
             "observable": d.seen.boundary_observable,
             "controllable": d.reached.boundary_controllable,
-            "reached_by_noise": d.is_stirred,
+            "reached_by_noise": d.is_excited,
         },
         "observability_gramian": d.gramians and d.gramians[0],
         "controllability_gramian": d.gramians and d.gramians[1],
@@ -106,7 +106,7 @@ def conclusions_of(config: SensorConfig, d: Diagnosis) -> Iterator[str]:
 
 
 def description_of(config: SensorConfig) -> Iterator[tuple[str, str]]:
-    source = f"polled from {config.opcua.endpoint}" if config.opcua else "pushed over HTTP"
+    source = f"polled from {config.endpoint}" if config.endpoint else "pushed over HTTP"
     choice = config.choice
     details = [choice.gain, choice.numerics] if choice.type == "kalman" else []
     yield "samples", f"every {format_duration(config.sample_time)}, {source}"

@@ -63,7 +63,7 @@ class Diagnosis:
     seen_online: Observability
     lab_only: list[str]  # states with a part that the lab sees and online measurements do not
     reached: Controllability
-    is_stirred: bool  # process noise reaches every mode on the unit circle
+    is_excited: bool  # process noise reaches every mode on the unit circle
     gains: Gains
     gramians: tuple[Matrix, Matrix] | None  # observability, then controllability
     control: Control
@@ -106,7 +106,7 @@ def diagnose(config: SensorConfig, controlled: Sequence[str] | None = None) -> D
         seen_online=online,
         lab_only=[name for name in lab_only if name not in unseen] or lab_only,
         reached=controllability(model.A, model.B),
-        is_stirred=_stirred(model).boundary_observable,
+        is_excited=_excited(model).boundary_observable,
         gains=_gains(config),
         gramians=gramians,
         control=_control(config, controlled),
@@ -119,27 +119,27 @@ def warnings_of(config: SensorConfig) -> list[str]:
     if config.model_problem:
         return [*config.warnings, f"{config.path}: {config.model_problem}"]
     config = without_weights(config)
-    seen, stirred = lasting_observability(config.model.A, config.model.C), _stirred(config.model)
+    seen, excited = lasting_observability(config.model.A, config.model.C), _excited(config.model)
     found = []
     if not seen.detectable:
         local = " That is at the initial state, with steady inputs; changing ones may tell more."
         found.append(
             drift_message(config.states, seen.drifting_directions) + local * bool(config.dynamics)
         )
-    if config.choice.K is None and not stirred.boundary_observable:
-        still = listed(involved(config.states, stirred.drifting_directions))
+    if config.choice.K is None and not excited.boundary_observable:
+        still = listed(involved(config.states, excited.drifting_directions))
         found.append(
             f"No process noise reaches {still}, so the gain dies away and readings will be ignored "
             "there. Add a process_std, unless it is truly constant."
         )
-    elif config.choice.K is None and not stirred.rank and stirred.detectable:
+    elif config.choice.K is None and not excited.rank and excited.detectable:
         found.append(
             "The model has no process noise, so the gain dies away and readings will be ignored, "
             "under a band that claims certainty. Add a process_std, or disturbances: auto."
         )
     elif config.choice.type == "kalman" and not config.terms and (certain := _certain(config)):
         found.append(
-            f"No doubt reaches {listed(certain)}, so its band will claim certainty. Add a "
+            f"No uncertainty reaches {listed(certain)}, so its band will claim certainty. Add a "
             "process_std on its way, or a disturbance on an input that it depends on."
         )
     return [*config.warnings, *(f"{config.path}: {warning}" for warning in found)]
@@ -149,12 +149,12 @@ def _certain(config: SensorConfig) -> list[str]:
     """The measurements and outputs whose variance is zero from the start, and stays so."""
     model = config.model
     sources = np.diag(model.G @ model.Q @ model.G.T + config.initial.P) > 0
-    doubtful = (np.vstack([model.C, model.H]) != 0) @ (reaches(model.A) @ sources)
+    uncertain = (np.vstack([model.C, model.H]) != 0) @ (reaches(model.A) @ sources)
     signals = config.measurements + config.outputs
-    return [signal.name for signal, has in zip(signals, doubtful, strict=True) if not has]
+    return [signal.name for signal, has in zip(signals, uncertain, strict=True) if not has]
 
 
-def _stirred(model: LinearModel) -> Observability:
+def _excited(model: LinearModel) -> Observability:
     """What the process noise reaches, as the dual of what readings see."""
     return lasting_observability(model.A.T, (model.G @ root_of(model.Q)).T)
 

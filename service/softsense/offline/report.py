@@ -13,7 +13,7 @@ from softsense.estimation.core.arrays import Integers, Vector
 from softsense.offline.backtest import Backtest
 from softsense.offline.charts import Chart, Scale, time_scale
 from softsense.offline.recording import Recording
-from softsense.offline.scores import Z_95, Comparison, Score, spell_figure
+from softsense.offline.scores import Z_95, Comparison, Score, format_number
 from softsense.sensor.quality import Quality
 
 _WIDE, _SMALL = (1080, 320), (350, 320)
@@ -110,14 +110,14 @@ class _Page:
             f"static regression with bias update, fitted to {fitted}": score.rmse_static_regression,
         }
         rows = [
-            f"<tr><th>{name}</th><td>{'too few results' if e is None else spell_figure(e)}</td>"
+            f"<tr><th>{name}</th><td>{'too few results' if e is None else format_number(e)}</td>"
             f"<td>{f'{e / score.rmse:.2f} &times;' if e and score.rmse else ''}</td></tr>"
             for name, e in errors.items()
         ]
         return (
             f"<table><tr><td>on {counted(score.count, 'lab result')}</td><td>RMSE</td>"
             f"<td>against this sensor</td></tr>{''.join(rows)}</table>"
-            f"<p>Bias (estimate minus lab): {spell_figure(score.bias or 0)}. "
+            f"<p>Bias (estimate minus lab): {format_number(score.bias or 0)}. "
             f"Coverage: {100 * (score.coverage_95 or 0):.1f} % are inside the 95 % band.</p>"
         )
 

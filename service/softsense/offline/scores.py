@@ -16,7 +16,7 @@ Z_95 = 1.959963984540054
 
 @dataclass(frozen=True)
 class Score:
-    """A figure is None where there is no result to work it out from."""
+    """A score is None where there is no result to work it out from."""
 
     count: int
     rmse: float | None
@@ -27,14 +27,14 @@ class Score:
     unscored: int  # results for whose time the computation had failed
 
     def lines(self) -> dict[str, str]:
-        figures = {
+        scores = {
             "RMSE": self.rmse,
             "RMSE, holding the last result": self.rmse_hold_last,
             "RMSE, static regression with bias": self.rmse_static_regression,
             "bias (estimate - lab)": self.bias,
         }
         lines = {
-            label: spell_figure(value) for label, value in figures.items() if value is not None
+            label: format_number(value) for label, value in scores.items() if value is not None
         }
         if self.coverage_95 is not None:
             lines["inside the 95 % band"] = f"{100 * self.coverage_95:.1f} %"
@@ -65,8 +65,8 @@ class Comparison:
     def score(self) -> Score:
         rivals = (_rms(rival - self.lab) for rival in (self.held, self.static))
         bias = float(self.errors.mean()) if len(self.lab) else None
-        figures = _rms(self.errors), bias, self.coverage(Z_95), next(rivals), next(rivals)
-        return Score(len(self.lab), *figures, self.unscored)
+        scores = _rms(self.errors), bias, self.coverage(Z_95), next(rivals), next(rivals)
+        return Score(len(self.lab), *scores, self.unscored)
 
 
 def compare(
@@ -102,7 +102,7 @@ def compare(
     return found
 
 
-def spell_figure(value: float) -> str:
+def format_number(value: float) -> str:
     return f"{value:.6f}" if 1e-3 <= abs(value) < 1e3 else f"{value:.6g}"
 
 

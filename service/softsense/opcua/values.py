@@ -25,7 +25,7 @@ _FLOAT_COUNTS_TO = 2**24  # past this, a Float no longer changes when 1 is added
 @dataclass(frozen=True, slots=True)
 class Reading:
     value: float  # NaN if there is none
-    problem: str | None = None  # why there is none, or why it is in doubt
+    problem: str | None = None  # why there is none, or why it is uncertain
     raw: datetime | str | None = None  # a good value that is no number
 
 

@@ -19,7 +19,7 @@ Pushed = tuple[str, Mapping[str, float | None]]  # the time, and the values by n
 async def push_samples(live: LiveSensor, samples: Sequence[Pushed]) -> Publication | None:
     """Take the new samples, in any order, and pass over those that the sensor already has."""
     async with live.turn():
-        if live.config.opcua is not None:
+        if live.config.is_polled:
             raise ConflictError(
                 f"{live.config.name} polls its samples over OPC UA. "
                 "To push them, remove the opcua section from its sensor file."

@@ -12,7 +12,7 @@ from softsense.common.errors import InputError
 from softsense.config.loader import load_text
 from softsense.config.schema import SensorConfig
 from softsense.sensor.engine import SoftSensor
-from softsense.sensor.views import look_back
+from softsense.sensor.views import revised_history
 
 
 def compile_estimators(configs: Sequence[SensorConfig]) -> None:
@@ -37,7 +37,7 @@ def _exercise(config: SensorConfig) -> None:
     sensor, _ = sensor.with_samples(time + config.sample_time, readings)
     sensor.health()
     with suppress(InputError):  # it has no smoother
-        look_back(sensor, 0, config.sample_time, 2, smoothed=True)
+        revised_history(sensor, 0, config.sample_time, 2, smoothed=True)
 
 
 def _kinds() -> Iterator[tuple[str, dict[str, Any]]]:

@@ -76,7 +76,7 @@ def _reread(file: Path, old: SensorConfig | None) -> SensorConfig:
     text = read_source(file)
     if old is None or old.text_id != digest(text):
         return load_text(file, text)
-    session = old.opcua.session if old.opcua else None
+    session = old.session
     if not (session and (session.certificate or session.password)):
         return old
     new = load_text(file, text)  # for the files that it names

@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from softsense.common.errors import quoted, suggestion
-from softsense.config.schema import OpcUaConfig, SensorConfig
-from softsense.config.session import SessionConfig
+from softsense.config.schema import SensorConfig
 from softsense.runtime.lab.folder import FolderWatch
-from softsense.runtime.plant.link import PlantLink
-from softsense.runtime.plant.tag_claims import Claims
+from softsense.runtime.plant.links import PlantLinks
 from softsense.runtime.precompile import compile_estimators
 from softsense.runtime.reloading import Reloaded, reread
 from softsense.runtime.sensor.errors import NotFoundError, UnavailableError
@@ -51,13 +49,14 @@ class Service:
         self.owned: set[str] = set()  # on a shared journal, the names that may
         self.may_write: Callable[[], bool] = lambda: True  # to the plant
         self.reloads = 0
-        self.unlike: set[str] = set()  # sensors whose file another instance has otherwise
+        self.config_mismatches: set[str] = (
+            set()
+        )  # sensors whose file another instance has otherwise
         self._loads = asyncio.Semaphore(_LOADS_AT_ONCE)
         self.file_problems: dict[Path, str] = {}  # from the last reload
         self._paths, self._reloading, self.is_closing = paths, asyncio.Lock(), False
-        self.claims, self._folders = Claims(), FolderWatch()
-        self._links: dict[SessionConfig, PlantLink] = {}
-        self._linked: dict[LiveSensor, tuple[OpcUaConfig, int]] = {}
+        self.links = PlantLinks(lambda: self.may_write(), shadow=shadow)
+        self._folders = FolderWatch()
         self._loading: dict[LiveSensor, asyncio.Task[None]] = {}
         self._stopping: set[asyncio.Task[None]] = set()
         self._leaving: set[str] = set()  # in a reload
@@ -70,7 +69,7 @@ class Service:
         self.release_clients()
         await self._stop(list(self.sensors.values()))
         async with self._reloading:
-            await asyncio.gather(*(link.close() for link in self._links.values()))
+            await self.links.close()
             await self._folders.close()
         for stop in (self._threads.pool.shutdown, self._queries.shutdown, self.writer.close):
             await asyncio.to_thread(stop)
@@ -85,34 +84,26 @@ class Service:
         self.owned.update(names)
         self._start_wanted()
 
-    async def release(self, names: Collection[str], last_word: Quality) -> None:
+    async def release(self, names: Collection[str], final_quality: Quality) -> None:
         """Until nothing more of them can reach the plant or the journal."""
         self.owned.difference_update(names)
-        await self._stop([self.sensors.pop(n) for n in names if n in self.sensors], last_word)
+        await self._stop([self.sensors.pop(n) for n in names if n in self.sensors], final_quality)
         await asyncio.to_thread(self.writer.drain)
-
-    def link_of(self, live: LiveSensor) -> PlantLink | None:
-        return self._links.get(self._linked[live][0].session) if live in self._linked else None
-
-    def is_connected(self, live: LiveSensor) -> bool | None:
-        """To the plant; None if its samples are pushed."""
-        return link.connection.problem is None if (link := self.link_of(live)) else None
 
     def problems_of(self, live: LiveSensor) -> list[Reason]:
         """With its tags, its files and the journal."""
-        problems, link = list(live.problems.values())[-_MOST_PROBLEMS:], self.link_of(live)
+        problems = list(live.problems.values())[-_MOST_PROBLEMS:]
         if self.writer.problem:
             message = f"The journal cannot be written: {self.writer.problem}."
             problems.append(Reason("store_failed", None, message))
         if live.config.path in self.file_problems:
             problems.append(Reason("reload_failed", None, self.file_problems[live.config.path]))
-        if live.config.name in self.unlike:
+        if live.config.name in self.config_mismatches:
             message = (
                 "Another instance has another version of its file. Make them equal, and reload."
             )
             problems.append(Reason("files_differ", None, message))
-        warnings = link.warnings if link else ()
-        return problems + [Reason("certificate_expiring", None, warning) for warning in warnings]
+        return problems + self.links.problems_of(live)
 
     async def reload(self, *, is_echo: bool = False) -> Reloaded:
         """Read the sensor files again. One that is bad leaves its sensor as it is.
@@ -163,13 +154,13 @@ class Service:
             await asyncio.wait([loading], timeout=_LONG_LOAD_SECONDS)
         await loading
 
-    async def _stop(self, sensors: list[LiveSensor], last_word: Quality = Quality.BAD) -> None:
-        """`last_word` is the best quality that the plant is left with."""
+    async def _stop(self, sensors: list[LiveSensor], final_quality: Quality = Quality.BAD) -> None:
+        """`final_quality` is the best quality that the plant is left with."""
 
         async def stop() -> None:
-            for live in sensors if last_word is Quality.BAD else ():
+            for live in sensors if final_quality is Quality.BAD else ():
                 live.close()
-            await self._unlink(sensors, last_word=last_word)
+            await self.links.remove(sensors, final_quality)
             for live in sensors:
                 live.close()
             for live in sensors:
@@ -202,40 +193,13 @@ class Service:
     async def _relink(
         self, live: LiveSensor, config: SensorConfig, adopt: Callable[[], None]
     ) -> None:
-        """Sign off from the old tags before the sensor changes, if they do."""
-        if self._linked.get(live) != (config.opcua and (config.opcua, config.sample_time)):
-            await self._unlink([live], keep=config.opcua.session if config.opcua else None)
+        await self.links.remove_if_changed(live, config)
         adopt()
         self._link(live)
 
     def _link(self, live: LiveSensor) -> None:
-        opcua = live.config.opcua
         self._folders.watch(live)
-        if opcua is not None and live not in self._linked and not live.is_closing:
-            if opcua.session not in self._links:
-                self._links[opcua.session] = PlantLink(
-                    opcua.session, self.claims, self.may_write, shadow=self.shadow
-                )
-            self._links[opcua.session].add(live)
-            self._linked[live] = opcua, live.config.sample_time
-
-    async def _unlink(
-        self,
-        sensors: list[LiveSensor],
-        keep: SessionConfig | None = None,
-        last_word: Quality = Quality.BAD,
-    ) -> None:
-        """A session that this leaves unused is closed, unless it is the one to `keep`."""
-
-        async def leave(session: SessionConfig, group: list[LiveSensor]) -> None:
-            await (link := self._links[session]).remove(group, last_word)
-            if not (link.sensors or session == keep) and self._links.get(session) is link:
-                await self._links.pop(session).close()
-
-        groups: dict[SessionConfig, list[LiveSensor]] = {}
-        for live in (live for live in sensors if live in self._linked):
-            groups.setdefault(self._linked.pop(live)[0].session, []).append(live)
-        await asyncio.gather(*(leave(*group) for group in groups.items()))
+        self.links.add(live)
 
     def find(self, name: str) -> LiveSensor:
         if name in self.sensors:

@@ -12,12 +12,13 @@ from softsense.estimation.core.arrays import Integers, Matrix, Vector
 from softsense.estimation.core.interface import Block
 from softsense.sensor.estimate import Estimate, Rows
 from softsense.sensor.grid import Grid
-from softsense.sensor.health import Figures, Monitor
+from softsense.sensor.health import InnovationStats, Monitor
 from softsense.sensor.lab import CountingResults, LabResult, Standing, Status, Verdict, is_usable
+from softsense.sensor.lab_replay import replayed
 from softsense.sensor.restarts import reasons_before
-from softsense.sensor.screening import NEVER, Held, Screen, Screened
-from softsense.sensor.segment_run import Run, block_of, run_segment
-from softsense.sensor.window import Mark, Segment
+from softsense.sensor.screening import NEVER, Screen, Screened, ScreeningState
+from softsense.sensor.segment_run import SegmentRun, block_of, run_segment
+from softsense.sensor.window import Segment, SensorCheckpoint
 
 
 class SoftSensor:
@@ -32,22 +33,24 @@ class SoftSensor:
         config: SensorConfig,
         results: Iterable[LabResult] = (),
         grid: Grid | None = None,
-        start: Mark | int = 0,
+        start: SensorCheckpoint | int = 0,
     ) -> None:
-        """At a stored mark; or waiting to begin at its first sample, number `start` or later."""
+        """At a stored checkpoint; or waiting for its first sample, number `start` or later."""
         self.config = config
         self._grid = grid
         self._screen, self._monitor = Screen(config), Monitor(config)
         self.verdicts: Mapping[str, Verdict] = {}  # by id; replaced when it changes
         self._results = CountingResults.of(r for r in results if is_usable(config, r))
         self._segments: tuple[Segment, ...] = ()
-        self._has_begun = isinstance(start, Mark)
-        if not isinstance(start, Mark):
-            start = Mark(start, config.estimator.start(), self._screen.start(), start, NEVER)
+        self._has_begun = isinstance(start, SensorCheckpoint)
+        if not isinstance(start, SensorCheckpoint):
+            start = SensorCheckpoint(
+                start, config.estimator.start(), self._screen.start(), start, NEVER
+            )
         self._head = start
         self._tail: Segment | None = None  # the latest sample alone
         self._screened: Screened | None = None  # these two end with the latest sample
-        self._last: Run | None = None
+        self._last: SegmentRun | None = None
         self._estimate: Estimate | None = None
 
     @property
@@ -75,8 +78,8 @@ class SoftSensor:
         return self._head.failed_at
 
     @property
-    def settled(self) -> Mark:
-        """The newest mark that no lab result can change any more."""
+    def settled(self) -> SensorCheckpoint:
+        """The newest checkpoint that no lab result can change any more."""
         return self._segments[0].start if self._segments else self._head
 
     @property
@@ -91,28 +94,29 @@ class SoftSensor:
         """A segment with its lab results, as the estimator takes it."""
         return block_of(self.config, self.grid, self._results, segment)[0]
 
-    def run(self, segment: Segment, held: Held, *, report_all: bool, ahead: bool) -> Run:
-        """`held` goes into the mark at its end."""
+    def run(
+        self, segment: Segment, screening: ScreeningState, *, report_all: bool, ahead: bool
+    ) -> SegmentRun:
+        """`screening` goes into the checkpoint at its end."""
         setting = self.config, self._monitor, self.grid, self._results
-        return run_segment(*setting, segment, held, report_all=report_all, ahead=ahead)
+        return run_segment(*setting, segment, screening, report_all=report_all, ahead=ahead)
 
-    def health(self) -> list[Figures]:
-        return self._monitor.figures(self._head)
+    def health(self) -> list[InnovationStats]:
+        return self._monitor.stats(self._head)
 
     def grid_for(self, first_time: int) -> Grid:
         """The grid; or, before the first sample, the one that a sample at this time would start."""
-        polled = self.config.opcua is not None
-        return self._grid or Grid.starting(first_time, self.config.sample_time, polled=polled)
+        return self._grid or Grid.starting(first_time, self.config)
 
-    def described_by(self, config: SensorConfig) -> "SoftSensor":
-        """The same sensor, under a file that differs in nothing that it has computed with."""
+    def with_config(self, config: SensorConfig) -> "SoftSensor":
+        """The same sensor, under a file whose changes touch no computed result."""
         sensor = self._copy()
         sensor.config, sensor._screen, sensor._monitor = config, Screen(config), Monitor(config)
         return sensor
 
     @property
     def results(self) -> Sequence[LabResult]:
-        """Those that count, back to at least the settled mark."""
+        """Those that count, back to at least `settled`."""
         return self._results.results
 
     def final_verdicts(self) -> dict[str, Verdict]:
@@ -122,14 +126,14 @@ class SoftSensor:
 
     def with_samples(self, times: Integers, readings: Matrix) -> tuple["SoftSensor", Rows]:
         """Take samples for rising grid points after the latest. NaN marks a missing reading."""
-        sensor, parts = self._taking(times, readings, report=True)
+        sensor, parts = self._with_samples(times, readings, report=True)
         return sensor, Rows.joined(parts)
 
-    def rerunning(self, times: Integers, readings: Matrix) -> "SoftSensor":
+    def with_replayed_samples(self, times: Integers, readings: Matrix) -> "SoftSensor":
         """Likewise, for samples whose estimates have been published already."""
-        return self._taking(times, readings, report=False)[0]
+        return self._with_samples(times, readings, report=False)[0]
 
-    def _taking(
+    def _with_samples(
         self, times: Integers, readings: Matrix, *, report: bool
     ) -> tuple["SoftSensor", list[Rows]]:
         sensor = self._copy()
@@ -203,49 +207,53 @@ class SoftSensor:
         screened, last = self._screened, self._last
         assert screened is not None, "there is no estimate before the first sample"
         assert last is not None
-        done, measured = last.done, screened.y[-1].copy()
-        alarms = tuple(self._monitor.reasons(self._head, last.alarms, measured, done.stds[-1]))
-        if done.gating is not None:
-            measured[done.gating.aside[-1]] = np.nan
+        filter_run, measured = last.filter_run, screened.y[-1].copy()
+        alarms = tuple(
+            self._monitor.reasons(self._head, last.alarms, measured, filter_run.stds[-1])
+        )
+        if filter_run.gating is not None:
+            measured[filter_run.gating.aside[-1]] = np.nan
         for result in self._results.between(self.grid, self.latest, self.latest + 1):
             if result.id not in self.verdicts:
                 measured[self.config.labs[result.measurement]] = result.value
-        filtered, w, predicted = done.filtered, done.w, done.checkpoint.belief
-        if done.failed[-1]:
+        filtered, w, predicted = filter_run.filtered, filter_run.w, filter_run.checkpoint.belief
+        if filter_run.failed[-1]:
             filtered = predicted = Belief._computed(predicted.x * np.nan, predicted.P * np.nan)
             w = np.full_like(w, np.nan)
         return Estimate(
             sample=self.latest,
             time=self.grid.time(self.latest),
-            values=done.values[-1],
-            stds=done.stds[-1],
+            values=filter_run.values[-1],
+            stds=filter_run.stds[-1],
             measured=measured,
-            reasons=reasons_before(self.config, self._head, done.fault)
+            reasons=reasons_before(self.config, self._head, filter_run.fault)
             + self._screen.reasons(screened)
             + alarms,
             u=screened.u[-1],
             filtered=filtered,
             w=w,
             predicted=predicted,
-            terms=done.checkpoint.memory.get("terms"),
+            terms=filter_run.checkpoint.memory.get("terms"),
         )
 
     def _beginnings(self, readings: Matrix) -> list[int]:
         """The rows at which the estimator begins. A start that is taken from the data is taken
         again once every input has been read, since a nominal value may be far from the truth."""
         rows = [] if self._has_begun else [0]
-        held = self._head.held
-        if self.config.choice.start != "initial" and (unread := held.read_at == NEVER).any():
-            read = self._screen.usable(held, readings)[:, : len(unread)] | ~unread
+        screening = self._head.screening
+        if self.config.choice.start != "initial" and (unread := screening.read_at == NEVER).any():
+            read = self._screen.usable(screening, readings)[:, : len(unread)] | ~unread
             rows += np.flatnonzero(np.logical_or.accumulate(read).all(axis=1))[:1].tolist()
         return rows
 
     # The methods below change `self`, and run only on a copy that nobody else has seen yet.
 
     def _begin(self, first: int, readings: Matrix) -> None:
-        screened = self._screen.apply(self._head.held, first, readings, first)
+        screened = self._screen.apply(self._head.screening, first, readings, first)
         belief = self.config.first_belief(screened.y[0], screened.u[0])
-        self._head = Mark(first, self.config.estimator.start(belief), self._head.held, first, NEVER)
+        self._head = SensorCheckpoint(
+            first, self.config.estimator.start(belief), self._head.screening, first, NEVER
+        )
         self._has_begun, self._segments, self._tail = True, (), None
 
     def _cross_outage(self, stop: int) -> None:
@@ -261,10 +269,10 @@ class SoftSensor:
 
     def _coast(self, stop: int) -> None:
         head, estimator = self._head, self.config.estimator
-        checkpoint = estimator.coast(head.checkpoint, head.held.value, stop - head.sample)
+        checkpoint = estimator.coast(head.estimator, head.screening.value, stop - head.sample)
         failed_at = head.failed_at if checkpoint else stop - 1
         checkpoint = checkpoint or estimator.start()
-        self._head = replace(head, sample=stop, checkpoint=checkpoint, failed_at=failed_at)
+        self._head = replace(head, sample=stop, estimator=checkpoint, failed_at=failed_at)
         self._segments, self._tail = (), None
 
     def _step_through(self, samples: Integers, readings: Matrix, report: bool) -> list[Rows]:
@@ -280,7 +288,7 @@ class SoftSensor:
 
     def _append(self, readings: Matrix, report: bool) -> list[Rows]:
         head, previous = self._head, self.config.holds_previous
-        screened = self._screen.apply(head.held, head.sample, readings, head.first)
+        screened = self._screen.apply(head.screening, head.sample, readings, head.first)
         u, drive = screened.u, None
         if np.count_nonzero(previous):
             self._redrive(u[0])
@@ -288,7 +296,7 @@ class SoftSensor:
         resting = screened.resting if self.config.run_condition else None
         y = screened.y.take(self.config.online, axis=1)
         segment = Segment(self._head, u, y, drive, screened.quality, resting)
-        runs = self._run_to_head(segment, screened.held, report_all=report)
+        runs = self._run_to_head(segment, screened.screening, report_all=report)
         self._screened = screened
 
         if self._segments and head.sample % self.config.estimator.segment_samples:
@@ -310,28 +318,30 @@ class SoftSensor:
         drive = np.vstack([last.drive[:-1], np.where(self.config.holds_previous, u, last.u[-1])])
         if (drive[-1] != last.drive[-1]).any():
             self._segments = (*self._segments[:-1], replace(last, drive=drive))
-            self._run_to_head(replace(self._tail, drive=drive[-1:]), self._head.held)
+            self._run_to_head(replace(self._tail, drive=drive[-1:]), self._head.screening)
 
     def _replay(self, first: int) -> None:
         old = self.segments_from(first)
-        new = [old[0]]
-        for following in old[1:]:
-            new.append(following.starting(self._run(new[-1], following.start.held).end))
-        self._run_to_head(new[-1], self._head.held)
+        new = replayed(old, self._run)
+        self._run_to_head(new[-1], self._head.screening)
         self._segments = (*self._segments[: -len(old)], *new)
 
-    def _run_to_head(self, segment: Segment, held: Held, *, report_all: bool = False) -> list[Run]:
+    def _run_to_head(
+        self, segment: Segment, screening: ScreeningState, *, report_all: bool = False
+    ) -> list[SegmentRun]:
         """Run the newest samples. The last runs alone, so that its step can be redone."""
         runs = []
         if len(segment.y) > 1:
-            runs = [self._run(segment.part(segment.start, segment.stop - 1), held, report_all)]
+            runs = [self._run(segment.part(segment.start, segment.stop - 1), screening, report_all)]
             segment = segment.part(runs[0].end, segment.stop)
-        self._tail, self._last = segment, self._run(segment, held)
+        self._tail, self._last = segment, self._run(segment, screening)
         self._head = self._last.end
         return [*runs, self._last]
 
-    def _run(self, segment: Segment, held: Held, report_all: bool = False) -> Run:
-        run = self.run(segment, held, report_all=report_all, ahead=self.config.lead > 0)
+    def _run(
+        self, segment: Segment, screening: ScreeningState, report_all: bool = False
+    ) -> SegmentRun:
+        run = self.run(segment, screening, report_all=report_all, ahead=self.config.lead > 0)
         self._note_verdicts(run.verdicts)
         return run
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeVar
 
+from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Integers
 
 Whole = TypeVar("Whole", int, Integers)
@@ -16,10 +17,10 @@ class Grid:
     step: int
 
     @classmethod
-    def starting(cls, first: int, step: int, *, polled: bool) -> "Grid":
-        """The grid whose sample 0 is the one at `first`. Polling keeps to multiples of `step`."""
-        clock = cls(0, step)
-        return cls(clock.time(clock.nearest(first)) if polled else first, step)
+    def starting(cls, first: int, config: SensorConfig) -> "Grid":
+        """The grid whose sample 0 is the one at `first`. Polling keeps to multiples of the step."""
+        clock = cls(0, config.sample_time)
+        return cls(clock.time(clock.nearest(first)) if config.is_polled else first, clock.step)
 
     def time(self, sample: Whole) -> Whole:
         return self.origin + sample * self.step

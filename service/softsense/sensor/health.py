@@ -1,4 +1,4 @@
-"""Whether a sensor's readings still agree with its model, in alarms and in figures."""
+"""Whether a sensor's readings still agree with its model, in alarms and in statistics."""
 
 import math
 from collections.abc import Iterator
@@ -10,10 +10,10 @@ from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig, Signal
 from softsense.estimation import gating
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
-from softsense.estimation.core.interface import Block, Pass
+from softsense.estimation.core.interface import Block, FilterRun
 from softsense.sensor import statistics as stat
 from softsense.sensor.quality import Reason
-from softsense.sensor.window import Mark, Segment
+from softsense.sensor.window import Segment, SensorCheckpoint
 
 _CODES = {
     stat.OUTLIER: "outlier",
@@ -28,7 +28,7 @@ _NOT_RESTING = np.zeros(0, np.bool_)
 
 
 @dataclass(frozen=True, slots=True)
-class Figures:
+class InnovationStats:
     """Of one measurement's recent innovations. A limit is None where its alarm is off."""
 
     lab: bool
@@ -65,24 +65,28 @@ class Monitor:
         self._max_std = np.array([config.estimated[at].max_std for at in self._limited])
         self._patience = np.array([s.gate_patience for s in config.measurements])
 
-    def follow(self, segment: Segment, block: Block, done: Pass) -> tuple[Matrix, Integers, Flags]:
-        """The statistics after a run; its last alarms; and which reported samples are in doubt."""
+    def follow(
+        self, segment: Segment, block: Block, filter_run: FilterRun
+    ) -> tuple[Matrix, Integers, Flags]:
+        """The statistics after a run; its last alarms; and which reported samples have an alarm."""
         start, lab = segment.start, block.lab
-        state, doubted = self._state(start).copy(), np.empty(len(done.values), np.bool_)
+        state, alarmed = self._state(start).copy(), np.empty(len(filter_run.values), np.bool_)
         resting = _NOT_RESTING if segment.resting is None else segment.resting
-        results = lab.row, lab.measurement, lab.value, lab.variance, done.lab_innovations
-        seen = stat.Seen(done.innovations, done.failed, resting, *results)
-        alarms = stat.follow(self._rules, state, seen, start.sample, start.first, doubted)
+        results = lab.row, lab.measurement, lab.value, lab.variance, filter_run.lab_innovations
+        seen = stat.Seen(filter_run.normalized_innovations, filter_run.failed, resting, *results)
+        alarms = stat.follow(self._rules, state, seen, start.sample, start.first, alarmed)
         if self._limited:
-            doubted |= (done.stds[:, self._limited] > self._max_std).any(axis=1)
-        if done.gating is not None:
-            doubted |= self._gate_doubts(start, block, done)[-len(doubted) :]
-        return state, alarms, doubted
+            alarmed |= (filter_run.stds[:, self._limited] > self._max_std).any(axis=1)
+        if filter_run.gating is not None:
+            alarmed |= self._gate_alarms(start, block, filter_run)[-len(alarmed) :]
+        return state, alarms, alarmed
 
-    def reasons(self, end: Mark, alarms: Integers, y: Vector, stds: Vector) -> Iterator[Reason]:
+    def reasons(
+        self, end: SensorCheckpoint, alarms: Integers, y: Vector, stds: Vector
+    ) -> Iterator[Reason]:
         """For the sample before `end`, which had the readings `y`."""
         config, state = self._config, self._state(end)
-        if (gate := end.checkpoint.memory.get(gating.MEMORY)) is not None:
+        if (gate := end.estimator.memory.get(gating.MEMORY)) is not None:
             for at in gate[gating.STREAK].nonzero()[0].tolist():
                 yield from _gate_reason(config.measurements[at], gate[:, at], y[at])
         for at in alarms.nonzero()[0].tolist():
@@ -99,16 +103,16 @@ class Monitor:
                 )
                 yield Reason("std_high", signal.name, message)
 
-    def figures(self, end: Mark) -> list[Figures]:
+    def stats(self, end: SensorCheckpoint) -> list[InnovationStats]:
         """For each measurement."""
-        state, gate = self._state(end), end.checkpoint.memory.get(gating.MEMORY)
+        state, gate = self._state(end), end.estimator.memory.get(gating.MEMORY)
         found = []
         for at, signal in enumerate(self._config.measurements):
             row, on = state[at].tolist(), int(self._rules.enabled[at])
             count, nis = int(row[stat.COUNT]), row[stat.NIS]
             has_lags, is_scored = count > stat.LAGS and nis > 0, signal.lab and count > 1
             cusum_limit = stat.CUSUM_LIMIT_LAB if signal.lab else stat.CUSUM_LIMIT
-            figures = Figures(
+            stats = InnovationStats(
                 lab=signal.lab,
                 count=count,
                 armed=stat.is_armed(state, at, signal.lab, end.sample - end.first),
@@ -125,26 +129,26 @@ class Monitor:
                 rmse=math.sqrt(row[stat.ERROR]) if is_scored else None,
                 rmse_hold_last=math.sqrt(row[stat.HOLD_ERROR]) if is_scored else None,
             )
-            found.append(figures)
+            found.append(stats)
         return found
 
-    def _state(self, mark: Mark) -> Matrix:
-        if mark.health is None:
-            return stat.blank(len(self._config.measurements), mark.sample)
-        return mark.health
+    def _state(self, checkpoint: SensorCheckpoint) -> Matrix:
+        if checkpoint.health is None:
+            return stat.blank(len(self._config.measurements), checkpoint.sample)
+        return checkpoint.health
 
-    def _gate_doubts(self, start: Mark, block: Block, done: Pass) -> Flags:
-        """A lab result that is set aside leaves doubt until the next one is taken."""
-        assert done.gating is not None
-        doubts, lab = done.gating.beyond.copy(), block.lab
-        gate = start.checkpoint.memory.get(gating.MEMORY)
+    def _gate_alarms(self, start: SensorCheckpoint, block: Block, filter_run: FilterRun) -> Flags:
+        """A lab result that is set aside lowers quality until the next one is taken."""
+        assert filter_run.gating is not None
+        alarmed, lab = filter_run.gating.beyond.copy(), block.lab
+        gate = start.estimator.memory.get(gating.MEMORY)
         for at in self._config.labs.values():
             own = lab.measurement == at
             before = gate is not None and 0 < gate[gating.STREAK, at] <= self._patience[at]
             if before or own.any():
-                verdicts = np.concatenate([[before], done.gating.lab_aside[own]])
-                doubts |= verdicts[np.searchsorted(lab.row[own], np.arange(len(doubts)), "right")]
-        return doubts
+                verdicts = np.concatenate([[before], filter_run.gating.lab_aside[own]])
+                alarmed |= verdicts[np.searchsorted(lab.row[own], np.arange(len(alarmed)), "right")]
+        return alarmed
 
 
 def _amount(number: float, signal: Signal) -> str:
@@ -177,7 +181,7 @@ def _advice(alarm: int, signal: Signal, row: Vector) -> str:
         stat.DRIFT: f"{name} keeps coming out {side} than the model expects. "
         f"Check {source}, and look for fouling or a new feed.",
         stat.LARGE: f"{name} strays {math.sqrt(row[stat.NIS]):.1f} times as far as the model "
-        f"allows, so the band is too narrow. Check {source}, and tune the noise figures.",
+        f"allows, so the band is too narrow. Check {source}, and tune the noise.",
         stat.NOT_WHITE: f"{name} misses the model in a pattern, not at random. "
         f"Check {source}, and the model's gains and lags.",
         stat.WORSE: f"{name} is missed by {error}, and by {held} if the last result is simply "

@@ -1,4 +1,4 @@
-"""The doubt that comes with an estimator's start, and with its start again after a failure."""
+"""The lowered quality after an estimator's start, and after its restart from a failure."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags
 from softsense.estimation.core.interface import Fault
 from softsense.sensor.quality import Grades, Quality, Reason
-from softsense.sensor.window import Mark, Segment
+from softsense.sensor.window import Segment, SensorCheckpoint
 
 _FAILED = Reason(
     "computation_failed",
@@ -33,7 +33,9 @@ def quality_after_run(config: SensorConfig, segment: Segment, failed: Flags) -> 
     return np.where(failed, int(Quality.BAD), quality).astype(np.int8)
 
 
-def reasons_before(config: SensorConfig, head: Mark, fault: Fault | None) -> tuple[Reason, ...]:
+def reasons_before(
+    config: SensorConfig, head: SensorCheckpoint, fault: Fault | None
+) -> tuple[Reason, ...]:
     """For the sample just before `head`."""
     latest = head.sample - 1
     if head.failed_at == latest:

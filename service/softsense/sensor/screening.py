@@ -1,4 +1,4 @@
-"""Raw readings made fit for an estimator: ranges applied, inputs held, and each doubt noted."""
+"""Raw readings made fit for an estimator: ranges applied, inputs held, and each problem noted."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from softsense.sensor.quality import QUALITY_OF_REASON, Grades, Quality, Reason
 
 NEVER = -(2**62)  # a sample number further back than any limit reaches
 
-_DOUBTS = (
+_REASONS = (
     ("input_never_read", "has never been read; its nominal value stands in"),
     ("input_expired", "has had no usable reading for over {max_hold}"),
     ("input_held", "has no usable reading; its last value is held"),
@@ -25,16 +25,16 @@ _DOUBTS = (
     ("unit_down", "says that the unit is down, so the sensor rests and learns nothing"),
     ("settling", "says that the unit runs again; the estimate is settling"),
 )
-_BITS = [1 << at for at in range(len(_DOUBTS))]
+_BITS = [1 << at for at in range(len(_REASONS))]
 _NEVER_READ, _EXPIRED, _HELD, _OUTSIDE, _MISSING, _RETURNED, _FROZEN, _DOWN, _RESUMED = _BITS
 _BAD = sum(
     bit
-    for bit, (code, _) in zip(_BITS, _DOUBTS, strict=True)
+    for bit, (code, _) in zip(_BITS, _REASONS, strict=True)
     if QUALITY_OF_REASON[code] is Quality.BAD
 )
 
 
-class Held(NamedTuple):
+class ScreeningState(NamedTuple):
     """What the past says about the readings."""
 
     value: Vector  # these three are for each input
@@ -55,8 +55,8 @@ class Screened:
     quality: Grades  # as far as the readings decide it
     resting: Flags
     unsettled: Flags  # quality is bad, or was so a moment ago
-    doubts: Integers  # at the last sample: bits, for each sampled signal
-    held: Held  # after the last
+    reason_bits: Integers  # at the last sample: bits, for each sampled signal
+    screening: ScreeningState  # after the last
 
 
 class _Rules(NamedTuple):
@@ -88,12 +88,12 @@ class Screen:
             *((when.above, when.below) if when else (0.0, 0.0)),
         )
 
-    def start(self) -> Held:
+    def start(self) -> ScreeningState:
         """An input that was never read stands at its nominal value."""
         inputs, width = self._config.inputs, len(self._config.sampled)
         never = np.full(len(inputs), NEVER)
         nominal = np.array([s.nominal for s in inputs], np.float64)
-        return Held(
+        return ScreeningState(
             nominal,
             never,
             never,
@@ -102,14 +102,14 @@ class Screen:
             np.array([0, NEVER]),
         )
 
-    def usable(self, held: Held, readings: Matrix) -> Flags:
+    def usable(self, state: ScreeningState, readings: Matrix) -> Flags:
         low, high = self._rules.low, self._rules.high
         is_fit = np.isfinite(readings) & (readings >= low) & (readings <= high)
-        return np.asarray(is_fit & ~self.apply(held, 0, readings, 0).resting[:, None])
+        return np.asarray(is_fit & ~self.apply(state, 0, readings, 0).resting[:, None])
 
-    def apply(self, held: Held, first: int, readings: Matrix, begun_at: int) -> Screened:
+    def apply(self, state: ScreeningState, first: int, readings: Matrix, begun_at: int) -> Screened:
         """Screen samples `first` and on, of a run since `begun_at`. A gap is a row of NaN."""
-        after = Held._make([array.copy() for array in held])
+        after = ScreeningState._make([array.copy() for array in state])
         readings, p = np.ascontiguousarray(readings), len(self._config.measurements)
         return Screened(readings, *_apply(self._rules, after, first, readings, begun_at, p), after)
 
@@ -119,15 +119,15 @@ class Screen:
             return ()
         return tuple(
             self._reason(screened, column, code, problem)
-            for bit, (code, problem) in zip(_BITS, _DOUBTS, strict=True)
-            for column in (screened.doubts & bit).nonzero()[0].tolist()
+            for bit, (code, problem) in zip(_BITS, _REASONS, strict=True)
+            for column in (screened.reason_bits & bit).nonzero()[0].tolist()
         )
 
     def _reason(self, screened: Screened, column: int, code: str, problem: str) -> Reason:
         signal = self._config.sampled[column]
         problem = problem.format(
             reading=screened.readings[-1, column],
-            last=screened.held.last[column],
+            last=screened.screening.last[column],
             low=signal.range[0],
             high=signal.range[1],
             max_hold=format_duration(signal.max_hold),
@@ -138,35 +138,35 @@ class Screen:
 
 @jit()
 def _apply(
-    rules: _Rules, held: Held, first: int, readings: Matrix, begun_at: int, p: int
+    rules: _Rules, state: ScreeningState, first: int, readings: Matrix, begun_at: int, p: int
 ) -> tuple[Matrix, Matrix, Grades, Flags, Flags, Integers]:
-    (count, width), m, c = readings.shape, len(held.value), rules.condition
+    (count, width), m, c = readings.shape, len(state.value), rules.condition
     u, y = np.empty((count, m)), np.full((count, p), np.nan)
     quality, resting = np.zeros(count, np.int8), np.zeros(count, np.bool_)
-    unsettled, doubts = np.zeros(count, np.bool_), np.zeros(width, np.int64)
+    unsettled, reason_bits = np.zeros(count, np.bool_), np.zeros(width, np.int64)
     for k in range(count):
         sample, every = first + k, 0
         if c >= 0 and _is_usable(rules, c, readings[k, c]):
-            held.rest[0] = not rules.above < readings[k, c] < rules.below
-        if held.rest[0]:
-            resting[k], held.rest[1] = True, sample
+            state.rest[0] = not rules.above < readings[k, c] < rules.below
+        if state.rest[0]:
+            resting[k], state.rest[1] = True, sample
         for i in range(width):
             reading, bits = readings[k, i], 0
             if resting[k]:  # a unit that is down reads anything, or nothing
-                bits, held.last[i] = _DOWN * (i == c), math.nan
-                if i < m and held.read_at[i] != NEVER:
-                    held.read_at[i] = sample
+                bits, state.last[i] = _DOWN * (i == c), math.nan
+                if i < m and state.read_at[i] != NEVER:
+                    state.read_at[i] = sample
             else:
-                bits = _take(rules, held, i, reading, sample, begun_at)
-                bits |= _RESUMED * (i == c and sample - held.rest[1] <= rules.settle)
+                bits = _take(rules, state, i, reading, sample, begun_at)
+                bits |= _RESUMED * (i == c and sample - state.rest[1] <= rules.settle)
                 if m <= i < m + len(rules.online) and _is_usable(rules, i, reading):
                     y[k, rules.online[i - m]] = reading
             if i < m:
-                u[k, i] = held.value[i]
-            doubts[i], every = bits, every | bits
+                u[k, i] = state.value[i]
+            reason_bits[i], every = bits, every | bits
         quality[k] = 2 if every & _BAD else every != 0
         unsettled[k] = every & (_BAD | _RETURNED | _RESUMED) != 0
-    return u, y, quality, resting, unsettled, doubts
+    return u, y, quality, resting, unsettled, reason_bits
 
 
 @jit(inline="always")
@@ -175,13 +175,15 @@ def _is_usable(rules: _Rules, i: int, reading: float) -> bool:
 
 
 @jit(inline="always")
-def _take(rules: _Rules, held: Held, i: int, reading: float, sample: int, begun_at: int) -> int:
-    """Note one reading of a running unit, and return its doubts."""
-    is_input, is_usable, bits = i < len(held.value), _is_usable(rules, i, reading), 0
+def _take(
+    rules: _Rules, state: ScreeningState, i: int, reading: float, sample: int, begun_at: int
+) -> int:
+    """Note one reading of a running unit, and return the bits of its reasons."""
+    is_input, is_usable, bits = i < len(state.value), _is_usable(rules, i, reading), 0
     if is_usable:
-        if reading != held.last[i]:
-            held.last[i], held.changed_at[i] = reading, sample
-        bits |= _FROZEN * (0 < rules.frozen_after[i] <= sample - held.changed_at[i])
+        if reading != state.last[i]:
+            state.last[i], state.changed_at[i] = reading, sample
+        bits |= _FROZEN * (0 < rules.frozen_after[i] <= sample - state.changed_at[i])
     elif math.isfinite(reading):
         bits |= _OUTSIDE
     elif not is_input:
@@ -189,11 +191,11 @@ def _take(rules: _Rules, held: Held, i: int, reading: float, sample: int, begun_
     if not is_input:
         return bits
     if is_usable:
-        if sample - 1 - held.read_at[i] > rules.max_hold[i] and sample > begun_at:
-            held.recovered_at[i] = sample
-        held.value[i], held.read_at[i] = reading, sample
-    if sample - held.read_at[i] > rules.max_hold[i]:
-        return bits | (_NEVER_READ if held.read_at[i] == NEVER else _EXPIRED)
-    if sample - held.recovered_at[i] < rules.settle:
+        if sample - 1 - state.read_at[i] > rules.max_hold[i] and sample > begun_at:
+            state.recovered_at[i] = sample
+        state.value[i], state.read_at[i] = reading, sample
+    if sample - state.read_at[i] > rules.max_hold[i]:
+        return bits | (_NEVER_READ if state.read_at[i] == NEVER else _EXPIRED)
+    if sample - state.recovered_at[i] < rules.settle:
         bits |= _RETURNED
     return bits if is_usable else bits | _HELD

@@ -7,31 +7,31 @@ import numpy as np
 
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Integers
-from softsense.estimation.core.interface import Block, Pass
+from softsense.estimation.core.interface import Block, FilterRun
 from softsense.sensor.estimate import Rows
 from softsense.sensor.grid import Grid
 from softsense.sensor.health import Monitor
 from softsense.sensor.lab import CountingResults, LabResult, Verdict, lab_values
 from softsense.sensor.restarts import quality_after_run
-from softsense.sensor.screening import Held
-from softsense.sensor.window import Mark, Segment
+from softsense.sensor.screening import ScreeningState
+from softsense.sensor.window import Segment, SensorCheckpoint
 
 
 @dataclass(frozen=True, slots=True)
-class Run:
+class SegmentRun:
     segment: Segment
-    done: Pass
-    end: Mark
+    filter_run: FilterRun
+    end: SensorCheckpoint
     alarms: Integers  # at the last sample
-    doubted: Flags  # for each reported sample: by an alarm or the gate
+    alarmed: Flags  # for each reported sample: by an alarm or the gate
     verdicts: Mapping[str, Verdict | None]  # on each lab result, by id
 
     def rows(self, config: SensorConfig, grid: Grid) -> Rows:
         """If every sample was reported."""
-        segment, done = self.segment, self.done
+        segment, filter_run = self.segment, self.filter_run
         times = np.arange(grid.time(segment.start.sample), grid.time(segment.stop), grid.step)
-        quality = np.maximum(quality_after_run(config, segment, done.failed), self.doubted)
-        return Rows(times, done.values, done.stds, quality)
+        quality = np.maximum(quality_after_run(config, segment, filter_run.failed), self.alarmed)
+        return Rows(times, filter_run.values, filter_run.stds, quality)
 
 
 def block_of(
@@ -57,18 +57,20 @@ def run_segment(
     grid: Grid,
     results: CountingResults,
     segment: Segment,
-    held: Held,
+    screening: ScreeningState,
     *,
     report_all: bool,
     ahead: bool,
-) -> Run:
+) -> SegmentRun:
     block, used, idle = block_of(config, grid, results, segment)
     start = segment.start
-    done = config.estimator.advance(start.checkpoint, block, report_all=report_all, ahead=ahead)
-    health, alarms, doubted = monitor.follow(segment, block, done)
+    filter_run = config.estimator.advance(
+        start.estimator, block, report_all=report_all, ahead=ahead
+    )
+    health, alarms, alarmed = monitor.follow(segment, block, filter_run)
     verdicts: dict[str, Verdict | None] = {result.id: "unused" for result in idle}
-    if done.gating is not None:
-        for result, is_aside in zip(used, done.gating.lab_aside.tolist(), strict=True):
+    if filter_run.gating is not None:
+        for result, is_aside in zip(used, filter_run.gating.lab_aside.tolist(), strict=True):
             verdicts[result.id] = "set_aside" if is_aside else None
-    end = start.after(done.failed, done.checkpoint, held, health)
-    return Run(segment, done, end, alarms, doubted, verdicts)
+    end = start.after(filter_run.failed, filter_run.checkpoint, screening, health)
+    return SegmentRun(segment, filter_run, end, alarms, alarmed, verdicts)

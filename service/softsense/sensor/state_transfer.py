@@ -8,33 +8,39 @@ from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
 from softsense.estimation.core.interface import Checkpoint
 from softsense.sensor.screening import NEVER, Screen
-from softsense.sensor.window import Mark
+from softsense.sensor.window import SensorCheckpoint
 
 
-def carried_over(
-    config: SensorConfig, old: Mark, states: Sequence[str], inputs: Sequence[str], sample: int
-) -> Mark:
-    """The mark at `sample`. States and inputs go by their names, and new ones start afresh."""
+def transfer_state(
+    config: SensorConfig,
+    old: SensorCheckpoint,
+    states: Sequence[str],
+    inputs: Sequence[str],
+    sample: int,
+) -> SensorCheckpoint:
+    """The checkpoint at `sample`. States and inputs go by name, and new ones start afresh."""
     here, there = _common([signal.name for signal in config.states], states)
     x, P = config.initial.x.copy(), config.initial.P.copy()
-    x[here], P[here], P[:, here] = old.checkpoint.belief.x[there], 0, 0
-    P[np.ix_(here, here)] = old.checkpoint.belief.P[np.ix_(there, there)]
+    x[here], P[here], P[:, here] = old.estimator.belief.x[there], 0, 0
+    P[np.ix_(here, here)] = old.estimator.belief.P[np.ix_(there, there)]
     start = config.estimator.start(Belief._computed(x, P))
     if config.terms and here:
         kept = {
-            key: old.checkpoint.memory[key]
+            key: old.estimator.memory[key]
             for key in ("lags", "past")
-            if key in old.checkpoint.memory
+            if key in old.estimator.memory
         }
         start = Checkpoint(start.belief, {**start.memory, **kept})
 
-    held, shift = Screen(config).start(), sample - old.sample
-    value, read_at = held.value.copy(), held.read_at.copy()
+    screening, shift = Screen(config).start(), sample - old.sample
+    value, read_at = screening.value.copy(), screening.read_at.copy()
     here, there = _common([signal.name for signal in config.inputs], inputs)
-    value[here] = old.held.value[there]
-    read_at[here] = np.where(old.held.read_at == NEVER, NEVER, old.held.read_at + shift)[there]
-    return Mark(
-        sample, start, held._replace(value=value, read_at=read_at), old.first + shift, NEVER
+    value[here] = old.screening.value[there]
+    read_at[here] = np.where(old.screening.read_at == NEVER, NEVER, old.screening.read_at + shift)[
+        there
+    ]
+    return SensorCheckpoint(
+        sample, start, screening._replace(value=value, read_at=read_at), old.first + shift, NEVER
     )
 
 

@@ -1,6 +1,6 @@
 """Running statistics of each measurement's innovations, and the alarms that they set off.
 
-They are a few numbers for each measurement, kept in the window's marks. So a replay corrects
+They are a few numbers for each measurement, kept in the window's checkpoints. So a replay corrects
 them along with the estimate, and a restart loses nothing. They depend on no setting.
 """
 

@@ -16,7 +16,9 @@ from softsense.sensor.lab import LabResult, Status, variance_of
 _LIMIT_AHEAD = 1000  # samples
 
 
-def look_back(sensor: SoftSensor, start: int, end: int, max_points: int, *, smoothed: bool) -> Rows:
+def revised_history(
+    sensor: SoftSensor, start: int, end: int, max_points: int, *, smoothed: bool
+) -> Rows:
     """x(j|j) with today's lab results, or x(j|now), for the window's points in a time range."""
     config, width = sensor.config, len(sensor.config.estimated)
     first, last = 0, -1
@@ -29,13 +31,13 @@ def look_back(sensor: SoftSensor, start: int, end: int, max_points: int, *, smoo
 
     segments, parts = sensor.segments_from(first), []
     for segment in (segment for segment in segments if segment.start.sample <= last):
-        run = sensor.run(segment, segment.start.held, report_all=True, ahead=False)
+        run = sensor.run(segment, segment.start.screening, report_all=True, ahead=False)
         parts.append(run.rows(config, sensor.grid))
     rows = Rows.joined(parts)
     if smoothed:
         blocks = [sensor.block(segment) for segment in segments]
         try:
-            values, stds = config.estimator.smooth(segments[0].start.checkpoint, blocks)
+            values, stds = config.estimator.smooth(segments[0].start.estimator, blocks)
         except ModelError as error:
             raise InputError(f"view: {error} This sensor has view=revised.") from None
         rows = Rows(rows.times, values, stds, rows.quality)
@@ -60,18 +62,18 @@ def expect(
     if sample > sensor.latest + _LIMIT_AHEAD:
         return status, math.nan, math.nan
     if sample > sensor.latest:
-        values, stds = look_ahead(sensor, sample - sensor.latest, {})
+        values, stds = forecast_signals(sensor, sample - sensor.latest, {})
     else:
         segment, time = sensor.segments_from(sample)[0], sensor.grid.time(sample)
         if segment.resting is not None and segment.resting[sample - segment.start.sample]:
             return "unused", math.nan, math.nan
-        rows = look_back(sensor, time, time, 1, smoothed=False)
+        rows = revised_history(sensor, time, time, 1, smoothed=False)
         status, values, stds = "applied", rows.values, rows.stds
     std = math.sqrt(stds[-1, column] ** 2 + variance_of(config, result))
     return status, float(values[-1, column]), std
 
 
-def look_ahead(
+def forecast_signals(
     sensor: SoftSensor, steps: int, inputs: Mapping[str, Sequence[float]]
 ) -> tuple[Matrix, Matrix]:
     """The signals and their deviations at the next samples; NaN from where a computation fails.
@@ -94,6 +96,6 @@ def look_ahead(
     u = np.vstack([tail.u, np.where(config.holds_previous, drive[:-1], drive[1:])])
     now = sensor.block(tail)
     block = Block(u, np.vstack([now.y, np.full((steps, now.y.shape[1]), np.nan)]), now.lab, drive)
-    done = config.estimator.advance(tail.start.checkpoint, block, report_all=True)
-    lost = np.logical_or.accumulate(done.failed)[1:, None]
-    return np.where(lost, np.nan, done.values[1:]), np.where(lost, np.nan, done.stds[1:])
+    run = config.estimator.advance(tail.start.estimator, block, report_all=True)
+    lost = np.logical_or.accumulate(run.failed)[1:, None]
+    return np.where(lost, np.nan, run.values[1:]), np.where(lost, np.nan, run.stds[1:])

@@ -8,32 +8,36 @@ import numpy as np
 from softsense.estimation.core.arrays import Flags, Matrix
 from softsense.estimation.core.interface import Checkpoint
 from softsense.sensor.quality import Grades
-from softsense.sensor.screening import Held
+from softsense.sensor.screening import ScreeningState
 
 
 @dataclass(frozen=True, slots=True)
-class Mark:
+class SensorCheckpoint:
     """All that is needed to go on from just before a sample."""
 
     sample: int
-    checkpoint: Checkpoint
-    held: Held
+    estimator: Checkpoint
+    screening: ScreeningState
     first: int  # the sample at which the estimator began
     failed_at: int  # the last sample whose computation failed
     health: Matrix | None = None  # the running statistics; None if they begin here
 
-    def after(self, failed: Flags, checkpoint: Checkpoint, held: Held, health: Matrix) -> "Mark":
-        """The mark past the samples of which `failed` tells."""
+    def after(
+        self, failed: Flags, estimator: Checkpoint, screening: ScreeningState, health: Matrix
+    ) -> "SensorCheckpoint":
+        """The checkpoint past the samples of which `failed` tells."""
         failures = failed.nonzero()[0]
         failed_at = self.sample + int(failures[-1]) if len(failures) else self.failed_at
-        return Mark(self.sample + len(failed), checkpoint, held, self.first, failed_at, health)
+        return SensorCheckpoint(
+            self.sample + len(failed), estimator, screening, self.first, failed_at, health
+        )
 
 
 @dataclass(frozen=True, slots=True)
 class Segment:
     """Consecutive screened samples. None reaches across a multiple of the estimator's segment."""
 
-    start: Mark
+    start: SensorCheckpoint
     u: Matrix
     y: Matrix  # of the online measurements alone, since a window is most of a sensor's memory
     drive: Matrix | None  # what acts until the next sample; None if no input has `hold: previous`
@@ -44,10 +48,10 @@ class Segment:
     def stop(self) -> int:
         return self.start.sample + len(self.y)
 
-    def starting(self, start: Mark) -> "Segment":
+    def starting(self, start: SensorCheckpoint) -> "Segment":
         return Segment(start, self.u, self.y, self.drive, self.quality, self.resting)
 
-    def part(self, start: Mark, stop: int) -> "Segment":
+    def part(self, start: SensorCheckpoint, stop: int) -> "Segment":
         rows = slice(start.sample - self.start.sample, stop - self.start.sample)
         drive = None if self.drive is None else self.drive[rows]
         resting = None if self.resting is None else self.resting[rows]

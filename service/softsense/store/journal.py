@@ -6,11 +6,11 @@ from zipfile import BadZipFile
 from sqlalchemy import ColumnElement, select
 
 from softsense.config.schema import SensorConfig
-from softsense.sensor.window import Mark
+from softsense.sensor.window import SensorCheckpoint
 from softsense.store.database import Database
 from softsense.store.lab_log import LabLog
 from softsense.store.memos import Memos
-from softsense.store.packing import Layout, Saved, pack_mark, unpack_saved
+from softsense.store.packing import Layout, Saved, pack_checkpoint, unpack_saved
 from softsense.store.sample_log import Extent, SampleLog
 from softsense.store.schema import checkpoints, layouts, samples, sensors
 from softsense.store.writer import Write
@@ -108,13 +108,13 @@ class Journal:
             log.warning("%s: a damaged checkpoint is passed over.", self._config.name)
             return None
 
-    def keep_checkpoint(self, mark: Mark, time: int) -> list[Write]:
+    def keep_checkpoint(self, checkpoint: SensorCheckpoint, time: int) -> list[Write]:
         row = {
             "sensor": self._sensor,
             "time": time,
-            "sample": mark.sample,
+            "sample": checkpoint.sample,
             "checkpoint_id": self._config.checkpoint_id,
-            "arrays": pack_mark(mark, self._config),
+            "arrays": pack_checkpoint(checkpoint, self._config),
         }
         same = checkpoints.delete().where(self._mine, checkpoints.c.time == time)
         return [Write(same), Write(checkpoints.insert(), [row])]

@@ -12,8 +12,8 @@ from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
 from softsense.estimation.core.arrays import Matrix
 from softsense.estimation.core.interface import Checkpoint
-from softsense.sensor.screening import Held, Screen
-from softsense.sensor.window import Mark
+from softsense.sensor.screening import Screen, ScreeningState
+from softsense.sensor.window import SensorCheckpoint
 
 _MEMORY = "memory."
 
@@ -56,25 +56,25 @@ def unpack_rows(
     return padded[:, :, [place.get(name, -1) for name in wanted]]
 
 
-def pack_mark(mark: Mark, config: SensorConfig) -> bytes:
+def pack_checkpoint(checkpoint: SensorCheckpoint, config: SensorConfig) -> bytes:
     """With the signals' names, so that the archive can be read without the sensor file."""
     arrays = {
         "states": np.array([signal.name for signal in config.states], dtype=str),
-        "x": mark.checkpoint.belief.x,
-        "P": mark.checkpoint.belief.P,
+        "x": checkpoint.estimator.belief.x,
+        "P": checkpoint.estimator.belief.P,
         "inputs": np.array([signal.name for signal in config.inputs], dtype=str),
-        "held": mark.held.value,
-        "read_at": mark.held.read_at,
-        "recovered_at": mark.held.recovered_at,
-        "last": mark.held.last,
-        "changed_at": mark.held.changed_at,
-        "rest": mark.held.rest,
+        "held": checkpoint.screening.value,
+        "read_at": checkpoint.screening.read_at,
+        "recovered_at": checkpoint.screening.recovered_at,
+        "last": checkpoint.screening.last,
+        "changed_at": checkpoint.screening.changed_at,
+        "rest": checkpoint.screening.rest,
         "sample_time": np.array(config.sample_time),
         "basis": np.array(config.basis_id),
-        "first": np.array(mark.first),
-        "failed_at": np.array(mark.failed_at),
-    } | {_MEMORY + name: array for name, array in mark.checkpoint.memory.items()}
-    arrays |= {} if mark.health is None else {"health": mark.health}
+        "first": np.array(checkpoint.first),
+        "failed_at": np.array(checkpoint.failed_at),
+    } | {_MEMORY + name: array for name, array in checkpoint.estimator.memory.items()}
+    arrays |= {} if checkpoint.health is None else {"health": checkpoint.health}
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)  # type: ignore[arg-type]
     return buffer.getvalue()
@@ -82,9 +82,9 @@ def pack_mark(mark: Mark, config: SensorConfig) -> bytes:
 
 @dataclass(frozen=True)
 class Saved:
-    """A mark, with what it meant to the sensor file of its day."""
+    """A checkpoint, with what it meant to the sensor file of its day."""
 
-    mark: Mark
+    checkpoint: SensorCheckpoint
     time: int
     is_current: bool  # today's file would have made the same
     states: list[str]
@@ -100,18 +100,20 @@ def unpack_saved(
         names = arrays["states"].tolist(), arrays["inputs"].tolist()
         step = int(arrays["sample_time"]) if "sample_time" in arrays else None
         basis = str(arrays.get("basis", ""))
-        mark = _unpack_mark(sample, arrays, Screen(config).start())
-    return Saved(mark, time, is_current, names[0], names[1], step, basis)
+        checkpoint = _unpack_checkpoint(sample, arrays, Screen(config).start())
+    return Saved(checkpoint, time, is_current, names[0], names[1], step, basis)
 
 
-def _unpack_mark(sample: int, arrays: Any, fresh: Held) -> Mark:
+def _unpack_checkpoint(sample: int, arrays: Any, fresh: ScreeningState) -> SensorCheckpoint:
     """What a checkpoint of format 1 lacks starts afresh."""
     memory = {k.removeprefix(_MEMORY): arrays[k] for k in arrays if k.startswith(_MEMORY)}
     later = {key: arrays.get(key, getattr(fresh, key)) for key in ("last", "changed_at", "rest")}
-    return Mark(
+    return SensorCheckpoint(
         sample=sample,
-        checkpoint=Checkpoint(Belief._computed(arrays["x"], arrays["P"]), memory),
-        held=Held(arrays["held"], arrays["read_at"], arrays["recovered_at"], **later),
+        estimator=Checkpoint(Belief._computed(arrays["x"], arrays["P"]), memory),
+        screening=ScreeningState(
+            arrays["held"], arrays["read_at"], arrays["recovered_at"], **later
+        ),
         first=int(arrays["first"]),
         failed_at=int(arrays["failed_at"]),
         health=arrays.get("health"),

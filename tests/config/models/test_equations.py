@@ -30,7 +30,7 @@ NAN, X = np.nan, 0.7
     ],
     ids=lambda value: str(value)[:20],
 )  # fmt: skip
-def test_arithmetic_is_read_as_in_mathematics_and_has_a_slope(tmp_path, text, value):
+def test_arithmetic_is_read_as_in_mathematics_and_has_a_derivative(tmp_path, text, value):
     define = {"later": "2 * sooner", "sooner": "x", "lambda": 2}
     config = load(tmp_path, equations({"x": "0"}, {"y": text}, initial=X, define=define))
     assert run(config, [[1, NAN]])[1].values[0, 1] == pytest.approx(value)

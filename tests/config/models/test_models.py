@@ -11,7 +11,7 @@ from softsense.common.errors import InputError
 from softsense.offline.diagnosis import warnings_of
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.lab import LabResult
-from softsense.sensor.views import look_back
+from softsense.sensor.views import revised_history
 
 NAN, S = np.nan, 1_000_000
 ONLINE = [{"name": "y", "std": 1}]
@@ -172,7 +172,7 @@ def test_open_loop_needs_no_measurements(tmp_path):
     )
     assert_allclose(values["x"], [0, 1, 1.5])
     with pytest.raises(InputError, match="view=revised"):
-        look_back(sensor, 0, S, 10, smoothed=True)
+        revised_history(sensor, 0, S, 10, smoothed=True)
 
 
 def test_stationary_filter_is_uncertain_until_its_first_guess_has_faded(tmp_path):
@@ -184,7 +184,7 @@ def test_stationary_filter_is_uncertain_until_its_first_guess_has_faded(tmp_path
     left = 100**2 * (1 / (1 + settled)) ** (2 * np.arange(8))
     assert rows.quality.tolist() == (left > settled).tolist()
     assert_allclose(rows.stds[:, 0] ** 2, settled - 1)
-    assert look_back(sensor, 0, 9 * S, 10, smoothed=True).stds[3, 0] ** 2 == pytest.approx(
+    assert revised_history(sensor, 0, 9 * S, 10, smoothed=True).stds[3, 0] ** 2 == pytest.approx(
         5**-0.5, 1e-3
     )
 
@@ -202,7 +202,9 @@ def test_move_just_after_a_sample_acts_before_the_next_and_is_not_known_sooner(t
     config = load(tmp_path, driven({"hold": "previous"}, estimator={"form": "predictive"}))
     _, rows, sensor = run(config, [[1, NAN], [10, NAN], [100, NAN]])
     assert_allclose(rows.values[:, 0], [1, 20, 210])
-    assert_allclose(look_back(sensor, 0, 9 * S, 10, smoothed=False).values[:, 0], [0, 10, 110])
+    assert_allclose(
+        revised_history(sensor, 0, 9 * S, 10, smoothed=False).values[:, 0], [0, 10, 110]
+    )
 
 
 BIAS = {"name": "s", "acts_on": "y", "initial_std": 1, "process_std": 1}
@@ -314,4 +316,4 @@ def test_automatic_disturbance_lets_a_lab_move_a_path_with_no_lag(tmp_path):
         paths(*entries, measurements=measurements, outputs=[{"name": "z"}], disturbances="auto"),
     )
     assert run(config, [[5, 0, 0]], [LabResult("a", "q", 5, 0)])[0]["q"] == pytest.approx(500 / 101)
-    assert ["No doubt reaches z," in warning for warning in warnings_of(config)] == [True]
+    assert ["No uncertainty reaches z," in warning for warning in warnings_of(config)] == [True]

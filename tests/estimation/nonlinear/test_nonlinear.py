@@ -128,14 +128,14 @@ def test_integrator_and_its_jacobian_agree_with_scipy_on_a_stiff_plant(tmp_path,
         return solve_ivp(rates, (0, span), point[:3], "LSODA", rtol=1e-12, atol=1e-16).y[:, -1]
 
     point, size = np.array([1.0, 0, 0, 1]), np.array([1, 1e-4, 1, 1])
-    x, slope = dynamics.step_slope(point[:3], point[3:])
+    x, jacobian = dynamics.transition_jacobian(point[:3], point[3:])
     assert_allclose(
         [x, dynamics.step(point[None, :3], point[3:])[0]], [after(point)] * 2, rtol=1e-6, atol=1e-11
     )
     nudges = np.diag(size * [1e-5, 1e-4, 1e-6, 1e-5])
     peer = np.transpose([(after(point + h) - after(point - h)) / (2 * h.sum()) for h in nudges])
     assert_allclose(
-        slope / size[:3, None] * size, peer / size[:3, None] * size, rtol=1e-3, atol=1e-4
+        jacobian / size[:3, None] * size, peer / size[:3, None] * size, rtol=1e-3, atol=1e-4
     )
 
 
@@ -143,7 +143,7 @@ def test_integrator_and_its_jacobian_agree_with_scipy_on_a_stiff_plant(tmp_path,
 def test_jacobian_is_right_at_rest_where_the_state_shows_no_error(tmp_path, rate):
     dynamics = load(tmp_path, equations({"x": f"{rate} * (u - x)"}, {"y": "x"})).dynamics
     assert_allclose(
-        dynamics.step_slope(np.ones(1), np.ones(1))[1],
+        dynamics.transition_jacobian(np.ones(1), np.ones(1))[1],
         [[np.exp(-rate), -np.expm1(-rate)]],
         atol=1e-7,
     )

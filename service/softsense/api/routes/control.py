@@ -23,7 +23,7 @@ from softsense.estimation import LinearModel, ModelError
 from softsense.estimation.symbolic.dynamics import FaultError
 from softsense.runtime.sensor.errors import UnavailableError
 from softsense.sensor.estimate import Estimate
-from softsense.sensor.views import look_ahead
+from softsense.sensor.views import forecast_signals
 
 router = APIRouter(prefix="/v1/sensors/{name}", tags=["control"])
 
@@ -128,7 +128,7 @@ async def post_forecast(
         raise InputError("steps: reach past the year 9999. Ask for fewer.")
 
     def forecast() -> Response:
-        signals = columns_of(config, *look_ahead(sensor, body.steps, body.inputs))
+        signals = columns_of(config, *forecast_signals(sensor, body.steps, body.inputs))
         columns = {"time": [format_time(time) for time in times], "signals": signals}
         return reply(heading_of(config, latest) | columns)
 

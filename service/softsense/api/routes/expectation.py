@@ -51,7 +51,7 @@ async def get_lab_expectation(
         near, far = Z_95 * std, (gate if gate < math.inf else _USUAL_GATE) * std
         ranges = {"low": -near, "high": near, "outlier_low": -far, "outlier_high": far}
         heading = {"measurement": name, "sampled_at": format_time(time), "status": status}
-        figures = {"value": value, "std": std} | {key: value + off for key, off in ranges.items()}
-        return reply(heading | figures)
+        numbers = {"value": value, "std": std} | {key: value + off for key, off in ranges.items()}
+        return reply(heading | numbers)
 
     return await service.query(work)

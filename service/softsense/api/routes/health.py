@@ -48,8 +48,8 @@ async def get_health(live: TheSensor, _: Plain) -> Response:
     """Whether the readings still agree with the model."""
     await live.until_loaded()
     sensor, latest, measurements = live.sensor, live.feed.latest, {}
-    for signal, figures in zip(live.config.measurements, sensor.health(), strict=True):
-        measurements[signal.name] = fields = asdict(figures)
+    for signal, stats in zip(live.config.measurements, sensor.health(), strict=True):
+        measurements[signal.name] = fields = asdict(stats)
         last = fields.pop("last_used")
         fields["last_used_at"] = None if last is None else format_time(sensor.grid.time(last))
     return reply(

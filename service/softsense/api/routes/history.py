@@ -12,7 +12,7 @@ from softsense.common.errors import InputError
 from softsense.common.times import format_times
 from softsense.runtime.sensor.live import LiveSensor
 from softsense.sensor.quality import Quality
-from softsense.sensor.views import look_back
+from softsense.sensor.views import revised_history
 from softsense.tables.writing import estimates_header, estimates_rows, number_rows
 
 router = APIRouter(prefix="/v1/sensors/{name}", tags=["history"])
@@ -45,7 +45,7 @@ def _history(live: LiveSensor, query: HistoryQuery) -> Response:
     elif query.readings:
         raise InputError("readings: come with view=published. Ask for that.")
     else:
-        rows = look_back(
+        rows = revised_history(
             live.sensor, start, end, query.max_points, smoothed=query.view == "smoothed"
         )
         for_times = rows.times

@@ -30,7 +30,7 @@ _COLUMNS = ("id", "measurement", "sampled_at", "value", "std", "status", "arrive
 router = APIRouter(prefix="/v1/sensors/{name}/lab-results", tags=["lab results"])
 
 
-class _Figures(BaseModel):
+class _LabFields(BaseModel):
     measurement: str
     value: float
     sampled_at: str
@@ -38,13 +38,13 @@ class _Figures(BaseModel):
     overrule_gate: bool
 
 
-class LabChangeReply(_Figures):
+class LabChangeReply(_LabFields):
     action: Action
     at: str
     by: str
 
 
-class LabResultReply(_Figures):
+class LabResultReply(_LabFields):
     id: str
     status: Status
     arrived_at: str
@@ -105,7 +105,7 @@ async def get_lab_result(service: TheService, live: TheSensor, id: str, _: Plain
 async def correct_lab_result(
     live: TheSensor, id: str, body: LabResultBody, request: Request, _: Plain
 ) -> Response:
-    """Replace a result's figures, or bring back a withdrawn one."""
+    """Replace a result's values, or bring back a withdrawn one."""
     if body.id not in (None, id):
         raise InputError(f"id: differs from the {quoted(id)} in the address. Leave it out.")
     result = replace(_result_of(live, body), id=id)
@@ -130,7 +130,7 @@ def _result_of(live: LiveSensor, body: LabResultBody) -> LabResult:
     return LabResult(id, body.measurement, body.value, sampled_at, body.std, body.overrule_gate)
 
 
-def _figures(result: LabResult) -> dict[str, Any]:
+def _fields(result: LabResult) -> dict[str, Any]:
     return {
         "measurement": result.measurement,
         "value": result.value,
@@ -142,12 +142,12 @@ def _figures(result: LabResult) -> dict[str, Any]:
 
 def _described(record: LabRecord, status: Status) -> LabResultReply:
     changes = [
-        LabChangeReply(action=c.action, at=format_time(c.at), by=c.by, **_figures(c.result))
+        LabChangeReply(action=c.action, at=format_time(c.at), by=c.by, **_fields(c.result))
         for c in record.changes
     ]
     result = record.result
     return LabResultReply(
-        id=result.id, status=status, arrived_at=changes[0].at, changes=changes, **_figures(result)
+        id=result.id, status=status, arrived_at=changes[0].at, changes=changes, **_fields(result)
     )
 
 

@@ -54,7 +54,10 @@ async def get_metrics(service: TheService) -> Response:
     """In Prometheus' text format."""
     moments = [
         _Moment(
-            copy(live), live.feed.reasons, service.problems_of(live), service.is_connected(live)
+            copy(live),
+            live.feed.reasons,
+            service.problems_of(live),
+            service.links.is_connected(live),
         )
         for live in service.sensors.values()
     ]
@@ -81,7 +84,7 @@ class _Metrics(Collector):
         for moment in self._moments:
             self._add_status(moment)
             if moment.live.is_loaded and moment.live.sensor.has_samples:
-                self._add_figures(moment.live)
+                self._add_innovation_stats(moment.live)
         return [*self._families.values(), *PROCESS_COLLECTOR.collect()]
 
     def _add(self, name: str, value: float | None, **labels: str) -> None:
@@ -99,21 +102,21 @@ class _Metrics(Collector):
         for name, count in vars(live.counts).items():
             self._add(f"{name}_total", count, sensor=sensor)
 
-    def _add_figures(self, live: LiveSensor) -> None:
+    def _add_innovation_stats(self, live: LiveSensor) -> None:
         config, grid, estimate = live.sensor.config, live.sensor.grid, live.sensor.estimate()
         self._add("last_sample_timestamp_seconds", estimate.time / SECOND, sensor=config.name)
         for at, signal in enumerate(config.estimated):
             if signal.write or at == config.main:
                 self._add("estimate", estimate.values[at], sensor=config.name, signal=signal.name)
                 self._add("estimate_std", estimate.stds[at], sensor=config.name, signal=signal.name)
-        for signal, figures in zip(config.measurements, live.sensor.health(), strict=True):
-            last = figures.last_used if signal.lab else None
+        for signal, stats in zip(config.measurements, live.sensor.health(), strict=True):
+            last = stats.last_used if signal.lab else None
             for name, value in {
-                "innovation_nis": figures.nis,
-                "innovation_cusum": figures.cusum,
-                "set_aside": figures.set_aside if signal.gate < float("inf") else None,
+                "innovation_nis": stats.nis,
+                "innovation_cusum": stats.cusum,
+                "set_aside": stats.set_aside if signal.gate < float("inf") else None,
                 "lab_last_timestamp_seconds": None if last is None else grid.time(last) / SECOND,
-                "lab_rmse": figures.rmse,
-                "lab_rmse_hold_last": figures.rmse_hold_last,
+                "lab_rmse": stats.rmse,
+                "lab_rmse_hold_last": stats.rmse_hold_last,
             }.items():
                 self._add(name, value, sensor=config.name, signal=signal.name)

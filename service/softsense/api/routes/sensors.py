@@ -109,7 +109,7 @@ def _absent(service: Service, config: SensorConfig) -> SensorSummary:
     reason = Reason("stopped", None, "No instance that answers is running it.")
     status = StatusReply(
         loaded=False,
-        connected=False if config.opcua else None,
+        connected=False if config.is_polled else None,
         shadow=service.shadow,
         quality="bad",
         reasons=ReasonReply.all_of([reason]),
@@ -126,7 +126,7 @@ def _summary(request: Request, live: LiveSensor) -> SensorSummary:
     service, peers, latest = request.app.state.service, request.app.state.peers, live.feed.latest
     status = StatusReply(
         loaded=live.is_loaded,
-        connected=service.is_connected(live),
+        connected=service.links.is_connected(live),
         shadow=service.shadow,
         quality=word_of(latest.quality if latest else Quality.BAD),
         reasons=ReasonReply.all_of(live.feed.reasons),
@@ -147,7 +147,7 @@ def _described(
     return SensorSummary(
         name=config.name,
         description=config.description,
-        source="opcua" if config.opcua else "push",
+        source="opcua" if config.is_polled else "push",
         sample_time=config.sample_time / SECOND,
         status=status,
         main=MainReply(signal=main.name, value=value, std=std, unit=main.unit),

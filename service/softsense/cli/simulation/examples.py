@@ -28,7 +28,7 @@ class Example:
     def sensor_file(self) -> Path:
         """In the installed package, or else in the checkout."""
         package = Path(__file__).parents[2]
-        folder = package if (package / "plant_configs").is_dir() else package.parents[2]
+        folder = package if (package / "plant_configs").is_dir() else package.parents[1]
         return folder / "plant_configs" / f"{self.name}.yaml"
 
 

@@ -101,7 +101,7 @@ def from_model(config: SensorConfig, options: Options) -> Simulation:
         lab_delay=(_LAB_DELAY * step if options.lab_delay is None else options.lab_delay) / SECOND,
     )
     return Simulation(
-        config.name, plant, f"the model of {config.path}", None if config.opcua else nodes
+        config.name, plant, f"the model of {config.path}", None if config.is_polled else nodes
     )
 
 
@@ -129,10 +129,10 @@ def recorded(
     pace = f", {step / config.sample_time:,.6g} times as fast" if step != config.sample_time else ""
     description = (
         f"{counted(len(rows), 'row')} of {path}, one every {format_duration(config.sample_time)}"
-        f"{pace}{', from the first time that they are read' if config.opcua else ''}"
+        f"{pace}{', from the first time that they are read' if config.is_polled else ''}"
     )
     plant = Playback(period, list(columns), _written(config), steps)
-    return Simulation(config.name, plant, description, None if config.opcua else nodes)
+    return Simulation(config.name, plant, description, None if config.is_polled else nodes)
 
 
 def _or_nan(
@@ -183,11 +183,13 @@ def nodes_of(config: SensorConfig) -> dict[str, Node]:
 
 
 def _written(config: SensorConfig) -> dict[Node, str]:
-    if config.opcua is None:
-        return {}
     kinds = {tag: "Double" for s in config.estimated for tag in (s.write, s.write_std)}
-    kinds |= {config.opcua.quality_tag: "Int16", config.opcua.heartbeat_tag: "UInt16"}
-    return {_node(config, tag): kind for tag, kind in kinds.items() if tag}
+    kinds |= zip(config.status_tags, ("Int16", "UInt16"), strict=True)
+    return {
+        _node(config, tag): kind
+        for tag, kind in kinds.items()
+        if tag and tag in config.written_tags
+    }
 
 
 def _node(config: SensorConfig, tag: Tag) -> Node:

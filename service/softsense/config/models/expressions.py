@@ -17,7 +17,7 @@ _TOKEN = re.compile(rf"\s*(?:({_NUMBER})|(\w+)|(\*\*|[<>=!]=|\S))")
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """A root has no finite slope at 0, which would stop a filter at an empty tank; it gets 0."""
+    """A root has no finite derivative at 0, which would stop a filter at an empty tank: use 0."""
     if exponent.is_constant() and not 0 < float(exponent) < 1:
         return base**exponent
     return casadi.if_else(casadi.logic_and(base == 0, exponent > 0), 0, base**exponent)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from softsense.config.document import Section
-from softsense.config.models.disturbances import Plant
+from softsense.config.models.built import BuiltModel
 from softsense.config.models.matrices import Axis, read_matrix, read_rows, read_vector
 from softsense.config.models.noise import NOISE_KEYS, read_noise
 from softsense.config.signals import Declarations, read_initial
@@ -14,7 +14,9 @@ from softsense.estimation.models.discretization import hold
 _KEYS = ("type", "time_unit", "A", "B", "C", "D", "G", "H", "d", "f", "h")
 
 
-def read_linear_model(root: Section, signals: Declarations, sample_time: float | None) -> Plant:
+def read_linear_model(
+    root: Section, signals: Declarations, sample_time: float | None
+) -> BuiltModel:
     """`sample_time` is in the model's time unit, or None if the model is discrete."""
     keys = root["model"].section(_KEYS)
     root.need("states", "a list with one entry for each row of model.A")
@@ -29,9 +31,9 @@ def read_linear_model(root: Section, signals: Declarations, sample_time: float |
     states = tuple(declared.signal for declared in signals["state"])
     try:
         if sample_time is None:
-            return Plant(LinearModel(**given), states, Belief(x0, P0), np.eye(len(states)))
+            return BuiltModel(LinearModel(**given), states, Belief(x0, P0), np.eye(len(states)))
         model = discretize(sample_time, **given)
-        return Plant(model, states, Belief(x0, P0), hold(given["A"], sample_time)[1])
+        return BuiltModel(model, states, Belief(x0, P0), hold(given["A"], sample_time)[1])
     except ModelError as error:
         letter = "P0" if error.matrix == "P" else error.matrix
         for section in (keys, noise):

@@ -7,7 +7,8 @@ import numpy as np
 
 from softsense.common.times import HOUR, MINUTE, SECOND
 from softsense.config.document import Section
-from softsense.config.models.disturbances import Plant, with_disturbances
+from softsense.config.models.built import BuiltModel
+from softsense.config.models.disturbances import with_disturbances
 from softsense.config.models.linear import read_linear_model
 from softsense.config.models.regression import read_regression
 from softsense.config.models.transfer_functions import read_transfer_functions
@@ -29,14 +30,14 @@ def read_model_type(root: Section) -> tuple[str, int]:
     return kind, _TIME_UNITS[unit]
 
 
-def read_model(root: Section, signals: Declarations, kind: str, sample_time: float) -> Plant:
+def read_model(root: Section, signals: Declarations, kind: str, sample_time: float) -> BuiltModel:
     """With its disturbances. `sample_time` is in the model's time unit."""
     try:
         with np.errstate(all="ignore"):
-            plant = _read_plant(root, signals, kind, sample_time)
+            built = _build(root, signals, kind, sample_time)
     except (ModelError, np.linalg.LinAlgError) as error:
         root["model"].fail(f"overflows ({error}) Check the sizes of its numbers and the nominals.")
-    if not plant.states:
+    if not built.states:
         root["model"].fail(
             "has nothing to estimate. Add a state, a disturbance or an estimated parameter."
         )
@@ -46,15 +47,15 @@ def read_model(root: Section, signals: Declarations, kind: str, sample_time: flo
         for name, each in declared.items()
         if each.signal.role not in ("state", "disturbance", "parameter")
     }
-    for state in plant.states:
+    for state in built.states:
         if state.name in seen:
             entry = declared[state.name].keys["name"] if state.name in declared else root["model"]
             entry.fail(f"clashes with the generated state {state.name}. Rename a signal.")
         seen.add(state.name)
-    return plant
+    return built
 
 
-def _read_plant(root: Section, signals: Declarations, kind: str, sample_time: float) -> Plant:
+def _build(root: Section, signals: Declarations, kind: str, sample_time: float) -> BuiltModel:
     if kind in ("equations", "python"):
         from softsense.config.models.nonlinear import (
             read_nonlinear_model,  # CasADi is slow to import
@@ -65,18 +66,18 @@ def _read_plant(root: Section, signals: Declarations, kind: str, sample_time: fl
     if signals["parameter"]:
         root["parameters"].fail("are for equations and python models. Remove them.")
     if kind == "transfer_functions":
-        plant = read_transfer_functions(root, signals, sample_time)
+        built = read_transfer_functions(root, signals, sample_time)
     elif kind == "regression":
-        plant = read_regression(root, signals, sample_time)
+        built = read_regression(root, signals, sample_time)
     else:
-        plant = read_linear_model(root, signals, sample_time if kind == "continuous" else None)
-    plant = with_disturbances(plant, root, signals)
-    return replace(plant, model=_in_absolute_values(plant, signals))
+        built = read_linear_model(root, signals, sample_time if kind == "continuous" else None)
+    built = with_disturbances(built, root, signals)
+    return replace(built, model=_in_absolute_values(built, signals))
 
 
-def _in_absolute_values(plant: Plant, signals: Declarations) -> LinearModel:
+def _in_absolute_values(built: BuiltModel, signals: Declarations) -> LinearModel:
     """The file's matrices relate deviations from `nominal`; fold the nominals into the offsets."""
-    model, x = plant.model, _nominals(plant.states)
+    model, x = built.model, _nominals(built.states)
     u, y, z = (
         _nominals(declared.signal for declared in role)
         for role in (signals["input"], signals["measurement"], signals["output"])

@@ -1,4 +1,4 @@
-"""A sensor's noise, from per-signal figures or from the full matrices under `noise`."""
+"""A sensor's noise, from the signals' stds or from the full matrices under `noise`."""
 
 from collections.abc import Sequence
 
@@ -76,7 +76,7 @@ def _read_variance(owner: Declared, key: str) -> float:
     if key == "std" and std * std == 0:
         entry.fail(
             "is 0, which would make R singular. No reading is exact: "
-            "give a small figure, such as the instrument's resolution."
+            "give a small value, such as the instrument's resolution."
         )
     return std * std
 

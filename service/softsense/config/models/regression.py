@@ -4,7 +4,7 @@ import numpy as np
 
 from softsense.common.errors import counted, quoted
 from softsense.config.document import Entry, Section
-from softsense.config.models.disturbances import Plant
+from softsense.config.models.built import BuiltModel
 from softsense.config.models.noise import read_reading_noise, read_std
 from softsense.config.models.transfer_functions import find_signal, read_times
 from softsense.config.schema import Signal
@@ -21,7 +21,7 @@ _TERM_KEYS = (
 )  # fmt: skip
 
 
-def read_regression(root: Section, signals: Declarations, sample_time: float) -> Plant:
+def read_regression(root: Section, signals: Declarations, sample_time: float) -> BuiltModel:
     """`sample_time` is in the model's time unit. The weights' columns of C and H are left zero."""
     keys = root["model"].section(_KEYS)
     if signals["state"]:
@@ -49,7 +49,7 @@ def read_regression(root: Section, signals: Declarations, sample_time: float) ->
         np.array([section.read(key, read_std, 0.0) for section in sections])
         for key in ("initial_std", "process_std")
     )
-    shared = _read_shared_doubt(keys, states)
+    shared = _read_covariance_root(keys, states)
     P0, Q = np.diag(initial**2) + shared @ shared.T, np.diag(process**2)
     if "drift_time" in keys:
         if not keys["drift_time"].number() >= sample_time:
@@ -66,7 +66,7 @@ def read_regression(root: Section, signals: Declarations, sample_time: float) ->
     )
     weights = [section.read("weight", Entry.number, 0.0) for section in sections]
     found = Terms(terms, np.array([signal.nominal for signal in inputs]))
-    return Plant(model, tuple(states), Belief(weights, P0), None, terms=found)
+    return BuiltModel(model, tuple(states), Belief(weights, P0), None, terms=found)
 
 
 def _read_term(keys: Section, inputs: list[Signal], targets: list[Signal], step: float) -> Term:
@@ -103,7 +103,7 @@ def _weight_signal(keys: Section, source: Signal, target: Signal, earlier: list[
     return Signal(role="state", name=name, unit=unit)
 
 
-def _read_shared_doubt(keys: Section, states: list[Signal]) -> Matrix:
+def _read_covariance_root(keys: Section, states: list[Signal]) -> Matrix:
     """Each weight's error, as a sum of independent errors of deviation 1 that the weights share."""
     names = [state.name for state in states]
     rows = {

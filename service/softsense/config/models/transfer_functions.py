@@ -4,7 +4,7 @@ import numpy as np
 
 from softsense.common.errors import quoted, suggestion
 from softsense.config.document import Entry, Section
-from softsense.config.models.disturbances import Plant
+from softsense.config.models.built import BuiltModel
 from softsense.config.models.noise import read_reading_noise, read_std
 from softsense.config.schema import Signal
 from softsense.config.signals import LIMIT_SIGNALS, Declarations
@@ -17,7 +17,7 @@ _PATH_KEYS = (
 _UNKNOWN_LEVEL = 100.0  # an integrator's initial_std, in standard deviations of its reading
 
 
-def read_transfer_functions(root: Section, signals: Declarations, sample_time: float) -> Plant:
+def read_transfer_functions(root: Section, signals: Declarations, sample_time: float) -> BuiltModel:
     """`sample_time` is in the model's time unit."""
     keys = root["model"].section(("type", "time_unit", "paths"))
     if signals["state"]:
@@ -64,11 +64,11 @@ def read_transfer_functions(root: Section, signals: Declarations, sample_time: f
         if last in place:
             stds[place[last]] = np.maximum(stds[place[last]], given)
         elif any(given):
-            path.entry.fail("has no lag that could be in doubt. Use a disturbance for its noise.")
+            path.entry.fail("has no lag that could be uncertain. Use a disturbance for its noise.")
 
     P0, Q = (np.diag(column**2) for column in stds.T)
     model = LinearModel(A=found.A, B=found.B, C=found.C[:p], D=found.D[:p], H=found.C[p:], Q=Q, R=R)
-    return Plant(model, tuple(states), Belief([state.nominal for state in states], P0), None)
+    return BuiltModel(model, tuple(states), Belief([state.nominal for state in states], P0), None)
 
 
 def _read_path(keys: Section, inputs: list[Signal], targets: list[Signal]) -> TransferFunction:

@@ -19,7 +19,7 @@ class Consistency:
     nis : (K,) ndarray
         Each sample's normalised innovation squared; NaN where it had no reading.
     mean_nis : float
-        For each reading. It is near 1 if the noise figures are right, and above if they are low.
+        For each reading. It is near 1 if the noise is as modelled, and above if it is larger.
     mean_nis_bounds : (float, float)
         Where `mean_nis` falls 95 % of the time if they are right.
     autocorrelation : (lags, p) ndarray

@@ -83,7 +83,7 @@ class Fault:
 
 
 @dataclass(frozen=True, slots=True)
-class Pass:
+class FilterRun:
     """An estimator's run over a block.
 
     Where a sample's computation fails, its row is NaN and the run goes on from a sound belief.
@@ -91,7 +91,7 @@ class Pass:
 
     values: Matrix  # (reported samples, signals): states, then measurements, then outputs
     stds: Matrix
-    innovations: Matrix  # (samples, measurements), each over its standard deviation
+    normalized_innovations: Matrix  # (samples, measurements), each over its standard deviation
     innovation_stds: Matrix
     lab_innovations: Matrix  # (2, lab results): those two, for each result by itself
     failed: Flags  # (samples,)
@@ -112,7 +112,7 @@ class Estimator(Protocol):
 
     def advance(
         self, checkpoint: Checkpoint, block: Block, *, report_all: bool, ahead: bool = False
-    ) -> Pass:
+    ) -> FilterRun:
         """Run over `block`, and report the signals at every sample or at the last alone.
 
         They are at (k|k); or, if `ahead`, at (k+1|k) with the inputs `u` held.

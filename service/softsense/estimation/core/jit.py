@@ -18,6 +18,7 @@ from numba import njit
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _IMPORT = re.compile(rb"^ *(?:from ([\w.]+) import (\([^)]*|.*)|import ([\w.]+))", re.MULTILINE)
+_BARE: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def jit(**options: Any) -> Callable[[_Function], _Function]:
@@ -33,6 +34,16 @@ def jit(**options: Any) -> Callable[[_Function], _Function]:
         return cast(_Function, compiled)
 
     return decorate
+
+
+def inline_kernel(function: _Function) -> _Function:
+    """Compile it into its callers, with no allocation and no counting of references."""
+    return cast(_Function, njit(function, forceinline=True, error_model="numpy", **_BARE))
+
+
+def noinline_kernel(function: _Function) -> _Function:
+    """Likewise, but as a call: for what a loop seldom does."""
+    return cast(_Function, njit(function, error_model="numpy", **_BARE))
 
 
 @cache

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softsense.estimation.core.arrays import EPS, Flags, Integers, Matrix, Vector
+from softsense.estimation.core.arrays import EPS, Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
+from softsense.estimation.kernels.reporting import KernelOutput, record_outcome
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _DIAGONAL, _SPARSE, _BLAS = range(3)
@@ -19,7 +20,7 @@ _BLAS_FROM = 24  # states
 _BLAS_DENSITY = 0.1  # below this, as with dead time, skipping the zeros is faster
 
 
-class Layout(NamedTuple):
+class KernelModel(NamedTuple):
     """A model as the loops want it. The extended state z is x, then carried w, then carried v.
 
     For the square-root filter, the three covariances are roots.
@@ -28,18 +29,18 @@ class Layout(NamedTuple):
     F: Matrix  # (n, n + carried w): A and G side by side
     B: Matrix
     d: Vector
-    added: Matrix  # (n, n): G Q G', or zero where w is carried
+    GQGt: Matrix  # (n, n): G Q G', or zero where w is carried
     carried: Matrix  # covariance of the carried noise
     rows: Matrix  # (measurements + outputs, extended): C, then H
     D: Matrix  # (measurements + outputs, m)
     f: Vector  # f, then h
-    own: Vector  # each reading's variance, or zero where it is carried
-    total: Vector  # each reading's variance
+    r_uncorrelated: Vector  # each reading's variance, or zero where it is carried
+    r: Vector  # each reading's variance
     x0: Vector  # where to start again after a failure
     P0: Matrix
 
 
-class Data(NamedTuple):
+class KernelInput(NamedTuple):
     """A `Block`, flat."""
 
     u: Matrix
@@ -52,24 +53,6 @@ class Data(NamedTuple):
     term_rows: Integers  # for a regression: the row in which each leading state has its term
     terms: Matrix  # (samples, terms)
     next_terms: Matrix  # for a report of (k+1|k); else it has no rows
-
-
-class Output(NamedTuple):
-    """What a loop fills in. The trace's arrays have no rows unless it is wanted."""
-
-    ahead: bool  # report (k+1|k)
-    first: int  # the first sample to report
-    values: Matrix
-    stds: Matrix
-    innovations: Matrix  # (samples, measurements), each over its standard deviation
-    innovation_stds: Matrix
-    lab_innovations: Matrix
-    failed: Flags
-    trace_z: Matrix  # (samples, extended), after the readings
-    trace_Z: Matrix
-    trace_P_next: Matrix
-    trace_readings: Matrix  # (readings, 4): sample, measurement, innovation, its variance
-    trace_gains: Matrix  # (readings, extended)
 
 
 @jit(inline="always")
@@ -103,9 +86,11 @@ def offset(D: Matrix, f: Vector, i: int, u: Matrix, k: int) -> float:
 
 
 @jit(inline="always")
-def gather(model: Layout, data: Data, k: int, result: int, readings: Matrix) -> tuple[int, int]:
-    """List sample k's readings: measurement, value less offset, own variance, total variance, and
-    the lab result's number or else -1.
+def gather(
+    model: KernelModel, data: KernelInput, k: int, result: int, readings: Matrix
+) -> tuple[int, int]:
+    """List sample k's readings: measurement, value less offset, the uncorrelated and the total
+    variance, and the lab result's number or else -1.
 
     `result` is the next lab result. Returns how many readings there are, and the next again.
     """
@@ -114,7 +99,7 @@ def gather(model: Layout, data: Data, k: int, result: int, readings: Matrix) -> 
         if not math.isnan(data.y[k, i]):
             readings[count, 0] = i
             readings[count, 1] = data.y[k, i] - offset(model.D, model.f, i, data.u, k)
-            readings[count, 2], readings[count, 3] = model.own[i], model.total[i]
+            readings[count, 2], readings[count, 3] = model.r_uncorrelated[i], model.r[i]
             readings[count, 4] = -1
             count += 1
     while result < len(data.lab_row) and data.lab_row[result] == k:
@@ -140,19 +125,8 @@ def failed_variance(y: float, e: float) -> float:
 
 
 @jit(inline="always", error_model="numpy")
-def note_reading(
-    out: Output, number: int, k: int, row: int, result: int, e: float, s: float, gain: Vector
-) -> float:
-    """Keep an innovation e of variance s, and return its log-likelihood."""
-    out.innovation_stds[k, row] = std = math.sqrt(s)
-    out.innovations[k, row] = e / std
-    if result >= 0:
-        out.lab_innovations[0, result], out.lab_innovations[1, result] = e / std, std
-    if len(out.trace_readings):
-        out.trace_readings[number, 0], out.trace_readings[number, 1] = k, row
-        out.trace_readings[number, 2], out.trace_readings[number, 3] = e, s
-        for i in range(len(gain)):
-            out.trace_gains[number, i] = gain[i]
+def log_density(e: float, s: float) -> float:
+    """Of an innovation e with variance s."""
     return -math.inf if s == math.inf else -0.5 * (LOG_TWO_PI + math.log(s) + e * e / s)
 
 
@@ -170,7 +144,7 @@ def product_for(F: Matrix) -> int:
 
 
 @jit(inline="always")
-def predict_mean(model: Layout, z: Vector, drive: Matrix, k: int, x: Vector) -> None:
+def predict_mean(model: KernelModel, z: Vector, drive: Matrix, k: int, x: Vector) -> None:
     F = model.F
     for i in range(len(F)):
         total = offset(model.B, model.d, i, drive, k)
@@ -194,7 +168,7 @@ def multiply(F: Matrix, Z: Matrix, columns: int, product: Matrix) -> None:
 
 @jit()
 def predict(
-    model: Layout,
+    model: KernelModel,
     z: Vector,
     Z: Matrix,
     drive: Matrix,
@@ -204,8 +178,8 @@ def predict(
     product: Matrix,
     way: int,
 ) -> None:
-    """x = F z + B u + d, and P = F Z F' + added."""
-    F, added = model.F, model.added
+    """x = F z + B u + d, and P = F Z F' + G Q G'."""
+    F, GQGt = model.F, model.GQGt
     n, width = F.shape
     if way == _DIAGONAL:
         for i in range(n):
@@ -214,7 +188,7 @@ def predict(
         for i in range(n):
             a = F[i, i]
             for j in range(n):
-                P[i, j] = (a * product[0, j]) * Z[i, j] + added[i, j]
+                P[i, j] = (a * product[0, j]) * Z[i, j] + GQGt[i, j]
         return
     predict_mean(model, z, drive, k, x)
     if way == _BLAS:
@@ -232,79 +206,62 @@ def predict(
                         P[i, j] += a * product[j, m]
     for i in range(n):
         for j in range(i + 1):
-            P[i, j] = P[j, i] = P[i, j] + added[i, j]
+            P[i, j] = P[j, i] = P[i, j] + GQGt[i, j]
 
 
 @jit(inline="always")
 def close_sample(
-    model: Layout,
+    model: KernelModel,
     x: Vector,
     P: Matrix,
     z: Vector,
     Z: Matrix,
-    data: Data,
+    data: KernelInput,
     k: int,
     log_likelihood: float,
-    out: Output,
+    out: KernelOutput,
     is_root: bool,
 ) -> float:
-    """Report sample k, unless it failed. Returns the log-likelihood that counts.
-
-    A wild reading was passed over, so the belief is still sound. After any other failure it is not.
-    """
+    """Report sample k, unless it failed. Returns the log-likelihood that counts."""
     size = 0.0
     for i in range(len(x)):  # a covariance is bounded by its diagonal
         size += abs(x[i]) + (P[i, i] ** 2 if is_root else abs(P[i, i]))
-    out.failed[k] = not math.isfinite(size + log_likelihood)
-    if not math.isfinite(size) or math.isnan(log_likelihood):
+    if not record_outcome(out, k, size, log_likelihood):
         extend(model.x0, model.P0, model.carried[:0], x, P)
     if out.failed[k]:
-        withhold(out, k)
         return 0.0
     if len(out.trace_z):
         extend(z, Z, model.carried[:0], out.trace_z[k], out.trace_Z[k])
         extend(x, P, model.carried[:0], x, out.trace_P_next[k])
     if k >= out.first:
-        mean, spread = z, Z
+        mean, cov_or_root = z, Z
         if out.ahead:  # with the inputs held, whatever acts later
-            mean, spread = out.values[k - out.first], P
+            mean, cov_or_root = out.values[k - out.first], P
             predict_mean(model, z, data.u, k, mean)
         set_terms(model.rows, data.term_rows, data.next_terms, k)
-        _report(model, mean, spread, is_root, data.u, k, out.values, out.stds, k - out.first)
+        _report(model, mean, cov_or_root, is_root, data.u, k, out.values, out.stds, k - out.first)
     return log_likelihood
-
-
-@jit()
-def withhold(out: Output, k: int) -> None:
-    """The numbers of a failed sample."""
-    if k >= out.first:
-        out.values[k - out.first].fill(math.nan)
-        out.stds[k - out.first].fill(math.nan)
-    if len(out.trace_z):
-        out.trace_z[k].fill(math.nan)
-        out.trace_Z[k].fill(math.nan)
-        out.trace_P_next[k].fill(math.nan)
 
 
 @jit(fastmath={"reassoc"})  # so that its sums use vector instructions
 def _report(
-    model: Layout,
+    model: KernelModel,
     x: Vector,
     P: Matrix,
     is_root: bool,
     u: Matrix,
     k: int,
     values: Matrix,
-    stds: Matrix,
+    variances: Matrix,
     out: int,
 ) -> None:
-    """The states, measurements and outputs of sample k, with their standard deviations."""
+    """The states, measurements and outputs of sample k, with their variances."""
     rows, n = model.rows, len(model.F)
     for i in range(n):
         variance = 0.0 if is_root else P[i, i]
         for j in range(len(P) if is_root else 0):
             variance += P[i, j] ** 2
-        values[out, i], stds[out, i] = x[i], math.sqrt(max(variance, 0.0))
+        values[out, i], variances[out, i] = x[i], variance
     for row in range(len(rows)):
         mean, variance = offset(model.D, model.f, row, u, k), 0.0
         for i in range(n):
@@ -319,4 +276,4 @@ def _report(
                     for i in range(n):
                         total += rows[row, i] * P[j, i]
                 variance += total * (total if is_root else rows[row, j])
-        values[out, n + row], stds[out, n + row] = mean, math.sqrt(max(variance, 0.0))
+        values[out, n + row], variances[out, n + row] = mean, variance

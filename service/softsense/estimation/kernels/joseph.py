@@ -1,4 +1,7 @@
-"""One reading in Joseph's form, which keeps its precision where the plain form loses it."""
+"""The measurement update for one reading in Joseph's form, which keeps P's precision.
+
+K = P c' / (c P c' + r),   x <- x + K (y - c x),   P <- (I - K c) P (I - K c)' + K r K'
+"""
 
 import math
 
@@ -10,8 +13,8 @@ _CANCELS_FROM = 1e10  # innovation variance over reading variance
 
 
 @jit(error_model="numpy")
-def take_reading(
-    z: Vector, Z: Matrix, C: Matrix, row: int, y: float, r: float, total: float, work: Matrix
+def joseph_update(
+    z: Vector, Z: Matrix, C: Matrix, row: int, y: float, r: float, r_total: float, work: Matrix
 ) -> tuple[float, float]:
     """Condition on one reading. Returns its innovation and variance: NaN if precision ran out."""
     size = len(z)
@@ -27,7 +30,7 @@ def take_reading(
                 work[0, i] += c * Z[j, i]
     for i in range(size):
         s += C[row, i] * work[0, i]
-    if is_wild(e, total):
+    if is_wild(e, r_total):
         return e, failed_variance(y, e)
     if not s > 0.5 * r:
         return e, math.nan
@@ -35,7 +38,7 @@ def take_reading(
         work[1, i] = work[0, i] / s
         work[2, i] = 0.0
         z[i] += work[1, i] * e
-    cancels = s > _CANCELS_FROM * total
+    cancels = s > _CANCELS_FROM * r_total
     if cancels:
         _bound_rounding(Z, C, row, work)
 

@@ -100,7 +100,7 @@ def store(_: Any, matrix: Any, i: Any, j: Any, lanes: Any) -> Any:
 
 
 @_instruction
-def filled(_: Any, number: Any, width: Any) -> Any:
+def broadcast(_: Any, number: Any, width: Any) -> Any:
     kind = _Lanes(len(width))
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -121,7 +121,7 @@ def times(_: Any, a: Any, b: Any) -> Any:
 
 
 @_instruction
-def plus_times(_: Any, total: Any, a: Any, b: Any) -> Any:
+def fma(_: Any, total: Any, a: Any, b: Any) -> Any:
     """total + a b, in one instruction where the processor has it."""
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -134,7 +134,7 @@ def plus_times(_: Any, total: Any, a: Any, b: Any) -> Any:
 
 
 @_instruction
-def summed(_: Any, lanes: Any) -> Any:
+def horizontal_sum(_: Any, lanes: Any) -> Any:
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         rest = reduce(builder.fadd, _split(builder, values[0]))
         while half := rest.type.count // 2:

@@ -1,119 +1,104 @@
-"""Products of panels: matrices padded with zeros to whole tiles of rows and whole lanes."""
+"""Products of matrices that are padded with zeros to whole tiles of rows and whole SIMD lanes."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from softsense.estimation.core.arrays import Matrix
-from softsense.estimation.core.jit import jit
+from softsense.estimation.core.jit import inline_kernel, jit
 from softsense.estimation.kernels.simd import (
     TILE,
     USUAL,
     WIDEST,
     Width,
-    filled,
+    broadcast,
+    fma,
+    horizontal_sum,
     load,
     mirror_tile,
     mirror_within_tile,
-    plus_times,
     store,
-    summed,
     times,
 )
 
 # For each stretch of a product: how many terms are not all zeros, and then which.
 Plan: TypeAlias = NDArray[np.uint32]
 _CACHE_LINE = 8  # numbers
-_BARE: Any = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def melted(function: _Function) -> _Function:
-    """Compile it into its callers, with no allocation and no counting of references."""
-    return cast(_Function, njit(function, forceinline=True, error_model="numpy", **_BARE))
-
-
-def apart(function: _Function) -> _Function:
-    """Likewise, but as a call: for what a loop seldom does."""
-    return cast(_Function, njit(function, error_model="numpy", **_BARE))
 
 
 @jit()
-def panel_of(matrix: Matrix, rows: int, columns: int, transposed: bool) -> Matrix:
+def padded(matrix: Matrix, rows: int, columns: int, transposed: bool) -> Matrix:
     """It starts on a cache line, which doubles the speed of the widest loads."""
     rows += -rows % TILE
     flat = np.zeros(rows * columns + _CACHE_LINE)
     skip = -np.int64(flat.ctypes.data // 8) % _CACHE_LINE
-    panel: Matrix = flat[skip : skip + rows * columns].reshape(rows, columns)
+    M: Matrix = flat[skip : skip + rows * columns].reshape(rows, columns)
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             if transposed:
-                panel[j, i] = matrix[i, j]
+                M[j, i] = matrix[i, j]
             else:
-                panel[i, j] = matrix[i, j]
-    return panel
+                M[i, j] = matrix[i, j]
+    return M
 
 
 @jit()
-def plan_for(panel: Matrix, stretch: int) -> Plan:
+def plan_for(M: Matrix, stretch: int) -> Plan:
     """The columns that each `stretch` of rows uses."""
-    plan = np.zeros((-(-len(panel) // stretch), panel.shape[1] + 1), np.uint32)
+    plan = np.zeros((-(-len(M) // stretch), M.shape[1] + 1), np.uint32)
     for at in range(len(plan)):
-        for m in range(panel.shape[1]):
-            for i in range(at * stretch, min((at + 1) * stretch, len(panel))):
-                if panel[i, m] != 0.0:
+        for m in range(M.shape[1]):
+            for i in range(at * stretch, min((at + 1) * stretch, len(M))):
+                if M[i, m] != 0.0:
                     plan[at, 0] += 1
                     plan[at, plan[at, 0]] = m
                     break
     return plan
 
 
-@melted
-def columns_of(panel: Matrix, width: Width) -> int:
+@inline_kernel
+def columns_of(M: Matrix, width: Width) -> int:
     """A constant for a row of one width, so that the loops over lanes vanish."""
-    return len(width) if len(width) % USUAL else panel.shape[1]
+    return len(width) if len(width) % USUAL else M.shape[1]
 
 
-@melted
+@inline_kernel
 def rows_of(square: Matrix, width: Width) -> int:
     return len(width) if len(width) % USUAL else len(square)
 
 
-@melted
-def _widest_up_to(panel: Matrix, width: Width) -> int:
+@inline_kernel
+def _widest_up_to(M: Matrix, width: Width) -> int:
     """The column from which a product goes on at `width`."""
-    return 0 if len(width) % USUAL else panel.shape[1] - panel.shape[1] % len(WIDEST)
+    return 0 if len(width) % USUAL else M.shape[1] - M.shape[1] % len(WIDEST)
 
 
-@melted
+@inline_kernel
 def dot(A: Matrix, i: int, B: Matrix, k: int, width: Width) -> float:
     """Of row i of A and row k of B."""
     total = times(load(A, i, 0, width), load(B, k, 0, width))
     for j in range(len(width), columns_of(A, width), len(width)):
-        total = plus_times(total, load(A, i, j, width), load(B, k, j, width))
-    return float(summed(total))
+        total = fma(total, load(A, i, j, width), load(B, k, j, width))
+    return float(horizontal_sum(total))
 
 
-@melted
+@inline_kernel
 def add_row(A: Matrix, i: int, factor: float, B: Matrix, k: int, width: Width) -> None:
     """A[i] += factor B[k]."""
     for j in range(0, columns_of(A, width), len(width)):
-        lanes = plus_times(load(A, i, j, width), filled(factor, width), load(B, k, j, width))
+        lanes = fma(load(A, i, j, width), broadcast(factor, width), load(B, k, j, width))
         store(A, i, j, lanes)
 
 
-@melted
+@inline_kernel
 def set_row(A: Matrix, i: int, factor: float, B: Matrix, k: int, width: Width) -> None:
     """A[i] = factor B[k]."""
     for j in range(0, columns_of(A, width), len(width)):
-        store(A, i, j, times(filled(factor, width), load(B, k, j, width)))
+        store(A, i, j, times(broadcast(factor, width), load(B, k, j, width)))
 
 
-@melted
+@inline_kernel
 def _load_tile(A: Matrix, i: int, j: int, width: Width) -> Any:
     return (
         load(A, i, j, width),
@@ -123,7 +108,7 @@ def _load_tile(A: Matrix, i: int, j: int, width: Width) -> Any:
     )
 
 
-@melted
+@inline_kernel
 def _store_tile(A: Matrix, i: int, j: int, sums: Any) -> None:
     store(A, i, j, sums[0])
     store(A, i + 1, j, sums[1])
@@ -131,17 +116,17 @@ def _store_tile(A: Matrix, i: int, j: int, sums: Any) -> None:
     store(A, i + 3, j, sums[3])
 
 
-@melted
+@inline_kernel
 def _add_term(sums: Any, a: float, b: float, c: float, d: float, row: Any, width: Width) -> Any:
     return (
-        plus_times(sums[0], filled(a, width), row),
-        plus_times(sums[1], filled(b, width), row),
-        plus_times(sums[2], filled(c, width), row),
-        plus_times(sums[3], filled(d, width), row),
+        fma(sums[0], broadcast(a, width), row),
+        fma(sums[1], broadcast(b, width), row),
+        fma(sums[2], broadcast(c, width), row),
+        fma(sums[3], broadcast(d, width), row),
     )
 
 
-@melted
+@inline_kernel
 def _add_terms(
     sums: Any, A: Matrix, i: int, B: Matrix, j: int, plan: Plan, at: int, width: Width
 ) -> Any:
@@ -153,7 +138,7 @@ def _add_terms(
     return sums
 
 
-@melted
+@inline_kernel
 def multiply(A: Matrix, rows: int, A_plan: Plan, B: Matrix, out: Matrix, width: Width) -> None:
     """The first `rows` of A B, a strip of columns at a time, which stays in the cache."""
     for j in range(0, _widest_up_to(B, width), len(WIDEST)):
@@ -162,37 +147,37 @@ def multiply(A: Matrix, rows: int, A_plan: Plan, B: Matrix, out: Matrix, width: 
         _multiply_strip(A, rows, A_plan, B, _widest_up_to(B, width), out, width)
 
 
-@melted
+@inline_kernel
 def _multiply_strip(
     A: Matrix, rows: int, plan: Plan, B: Matrix, j: int, out: Matrix, width: Width
 ) -> None:
-    zero = filled(0.0, width)
+    zero = broadcast(0.0, width)
     for i in range(0, rows, TILE):
         sums = _add_terms((zero, zero, zero, zero), A, i, B, j, plan, i // TILE, width)
         _store_tile(out, i, j, sums)
 
 
-@melted
+@inline_kernel
 def multiply_lower(
-    A: Matrix, B: Matrix, B_plan: Plan, added: Matrix, out: Matrix, width: Width
+    A: Matrix, B: Matrix, B_plan: Plan, GQGt: Matrix, out: Matrix, width: Width
 ) -> None:
     """The lower half of A B + added. The plan is for B's widest strips."""
     for j in range(0, _widest_up_to(B, width), len(WIDEST)):
-        _lower_strip(A, B, j, B_plan, added, out, WIDEST)
+        _lower_strip(A, B, j, B_plan, GQGt, out, WIDEST)
     if _widest_up_to(B, width) < columns_of(B, width):
-        _lower_strip(A, B, _widest_up_to(B, width), B_plan, added, out, width)
+        _lower_strip(A, B, _widest_up_to(B, width), B_plan, GQGt, out, width)
 
 
-@melted
+@inline_kernel
 def _lower_strip(
-    A: Matrix, B: Matrix, j: int, plan: Plan, added: Matrix, out: Matrix, width: Width
+    A: Matrix, B: Matrix, j: int, plan: Plan, GQGt: Matrix, out: Matrix, width: Width
 ) -> None:
     for i in range(j, rows_of(out, width), TILE):
-        sums = _load_tile(added, i, j, width)
+        sums = _load_tile(GQGt, i, j, width)
         _store_tile(out, i, j, _add_terms(sums, A, i, B, j, plan, j // len(WIDEST), width))
 
 
-@melted
+@inline_kernel
 def add_outer_products(out: Matrix, A: Matrix, B: Matrix, count: int, width: Width) -> None:
     """out += A' B, over their first `count` rows."""
     for i in range(0, rows_of(out, width), TILE):
@@ -204,10 +189,10 @@ def add_outer_products(out: Matrix, A: Matrix, B: Matrix, count: int, width: Wid
             _store_tile(out, i, j, sums)
 
 
-@melted
-def mirror(panel: Matrix, width: Width) -> None:
+@inline_kernel
+def mirror(M: Matrix, width: Width) -> None:
     """Its lower half onto its upper."""
-    for i in range(0, rows_of(panel, width), TILE):
+    for i in range(0, rows_of(M, width), TILE):
         for j in range(0, i, TILE):
-            mirror_tile(panel, i, j)
-        mirror_within_tile(panel, i, i)
+            mirror_tile(M, i, j)
+        mirror_within_tile(M, i, i)

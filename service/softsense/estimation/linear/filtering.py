@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from softsense.estimation.core.arrays import Matrix, Vector, checked
 from softsense.estimation.core.errors import EstimationError, ModelError
-from softsense.estimation.core.interface import Block, Form, Pass
+from softsense.estimation.core.interface import Block, FilterRun, Form
 from softsense.estimation.core.model import Belief, LinearModel, Models, models_for
 from softsense.estimation.design.stationary import stationary_gain
 from softsense.estimation.linear.base import LinearEstimator
@@ -131,7 +131,7 @@ def log_likelihood(
     kind = _kind(model, "time_varying", numerics)
     _, u, y = _checked(model, prior, y, u)
     runs = _forward(lambda each: kind(each, prior), model, u, y, traced=False, report_all=False)
-    return sum(done.log_likelihood for _, done, _ in runs)
+    return sum(run.log_likelihood for _, run, _ in runs)
 
 
 def observe(
@@ -178,13 +178,13 @@ def smooth(
         prior = Belief._computed(prior.x, stationary_gain(models[0]).P_predicted)
     runs = _forward(lambda each: kind(each, prior, carry_w=True), model, u, y, traced=True)
     n, q = models[0].G.shape
-    later, means, spreads = Adjoint.none(n), [], []
+    later, means, covariances = Adjoint.none(n), [], []
     for estimator, _, trace in reversed(runs):
         assert trace is not None
-        later = smooth_backward(estimator.layout, trace, later)
+        later = smooth_backward(estimator.kernel_model, trace, later)
         means.append(trace.z[:, : n + q])
-        spreads.append(trace.Z[:, : n + q, : n + q])
-    z, Z = np.concatenate(means[::-1]), np.concatenate(spreads[::-1])
+        covariances.append(trace.Z[:, : n + q, : n + q])
+    z, Z = np.concatenate(means[::-1]), np.concatenate(covariances[::-1])
     fields = trajectory_fields(models, z[:, :n], Z[:, :n, :n], u)
     return SmootherResult(**fields, w=z[:, n:], P_w=Z[:, n:, n:])
 
@@ -226,25 +226,25 @@ def _forward(
     traced: bool,
     report_all: bool = True,
     ahead: bool = False,
-) -> list[tuple[LinearEstimator, Pass, Trace | None]]:
+) -> list[tuple[LinearEstimator, FilterRun, Trace | None]]:
     """One compiled run for each stretch of samples that share a model."""
-    runs: list[tuple[LinearEstimator, Pass, Trace | None]] = []
+    runs: list[tuple[LinearEstimator, FilterRun, Trace | None]] = []
     start, stretches = 0, [(model, len(y))] if isinstance(model, LinearModel) else _lengths(model)
     for each, length in stretches:
         stop, estimator, trace = start + length, make(each), None
         checkpoint = runs[-1][1].checkpoint if runs else estimator.start()
         block = Block(u[start:stop], y[start:stop])
         if traced:
-            done, trace = estimator.trace(checkpoint, block, ahead=ahead)
+            run, trace = estimator.trace(checkpoint, block, ahead=ahead)
         else:
-            done = estimator.advance(checkpoint, block, report_all=report_all, ahead=ahead)
-        if done.failed.any():
+            run = estimator.advance(checkpoint, block, report_all=report_all, ahead=ahead)
+        if run.failed.any():
             raise EstimationError(
                 "The filter overflowed or lost its precision at sample "
-                f"{start + done.failed.argmax()}. Look for an unstable state that no reading sees, "
+                f"{start + run.failed.argmax()}. Look for an unstable state that no reading sees, "
                 "or a wild reading. For readings far sharper than the prior, use square_root."
             )
-        runs.append((estimator, done, trace))
+        runs.append((estimator, run, trace))
         start = stop
     return runs
 
@@ -270,14 +270,14 @@ def _filter(
     models, u, y = _checked(model, prior, y, u)
     ahead, (p, n) = form == "predictive", models[0].C.shape
     runs = _forward(make, model, u, y, traced=covariances, ahead=ahead)
-    passes = [done for _, done, _ in runs]
+    passes = [run for _, run, _ in runs]
     P = [trace.P_next if ahead else trace.Z[:, :n, :n] for _, _, trace in runs if trace]
-    x, y, z = np.split(_stacked([done.values for done in passes]), [n, n + p], axis=1)
-    x_std, y_std, z_std = np.split(_stacked([done.stds for done in passes]), [n, n + p], axis=1)
+    x, y, z = np.split(_stacked([run.values for run in passes]), [n, n + p], axis=1)
+    x_std, y_std, z_std = np.split(_stacked([run.stds for run in passes]), [n, n + p], axis=1)
     return FilterResult(
         x=x, x_std=x_std, y=y, y_std=y_std, z=z, z_std=z_std,
         P=_stacked(P) if covariances else None,
-        normalized_innovations=_stacked([done.innovations for done in passes]),
+        normalized_innovations=_stacked([run.normalized_innovations for run in passes]),
         filtered=passes[-1].filtered, predicted=passes[-1].checkpoint.belief, w=passes[-1].w,
-        log_likelihood=sum(done.log_likelihood for done in passes),
+        log_likelihood=sum(run.log_likelihood for run in passes),
     )  # fmt: skip

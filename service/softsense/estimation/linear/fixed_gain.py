@@ -1,7 +1,10 @@
 """Estimators whose gain never changes: the stationary filter, observers and the open loop.
 
-The covariance is not what sets the gain here. It is the error that this gain really leaves, under
-the model's noise. So it grows when readings are missing, which then simply correct nothing.
+    x <- x + K (y - C x - D u - f),   P <- (I - K C) P (I - K C)' + K R K'
+
+The time update is the Kalman filter's. K comes from the Riccati equation, from pole placement, or
+is zero. So P does not set the gain here. It is the covariance of the error that this gain really
+leaves under the model's noise, and it grows when readings are missing.
 """
 
 from collections.abc import Sequence
@@ -15,17 +18,21 @@ from softsense.estimation.core.jit import jit
 from softsense.estimation.core.model import Belief, LinearModel
 from softsense.estimation.design.stationary import stationary_gain
 from softsense.estimation.kernels.filter_steps import (
-    Data,
-    Layout,
-    Output,
+    KernelInput,
+    KernelModel,
     close_sample,
     extend,
     failed_variance,
     gather,
     is_wild,
-    note_reading,
+    log_density,
     predict,
     product_for,
+)
+from softsense.estimation.kernels.reporting import (
+    KernelOutput,
+    finish_report,
+    record_innovation,
 )
 from softsense.estimation.linear.base import LinearEstimator
 from softsense.estimation.linear.kalman import KalmanEstimator
@@ -38,15 +45,24 @@ class ObserverEstimator(LinearEstimator):
 
     def __init__(self, model: LinearModel, initial: Belief, K: Matrix, Kw: Matrix | None = None):
         super().__init__(model, initial)
-        self._gains = np.zeros((len(model.C), self.layout.rows.shape[1]))  # a row for each reading
+        self._gains = np.zeros(
+            (len(model.C), self.kernel_model.rows.shape[1])
+        )  # a row for each reading
         self._gains[:, : len(K)] = K.T
         if Kw is not None and self._carried_w:
             self._gains[:, len(K) : len(K) + len(Kw)] = Kw.T
 
     def _loop(
-        self, layout: Layout, x: Vector, P: Matrix, z: Vector, Z: Matrix, data: Data, out: Output
+        self,
+        kernel_model: KernelModel,
+        x: Vector,
+        P: Matrix,
+        z: Vector,
+        Z: Matrix,
+        data: KernelInput,
+        out: KernelOutput,
     ) -> float:
-        return _run(layout, self._gains, x, P, z, Z, data, out)
+        return _run(kernel_model, self._gains, x, P, z, Z, data, out)
 
     def smooth(self, checkpoint: Checkpoint, blocks: Sequence[Block]) -> tuple[Matrix, Matrix]:
         raise ModelError("smoothing", "needs a Kalman filter. Use the estimator type kalman.")
@@ -69,7 +85,7 @@ class StationaryEstimator(ObserverEstimator):
         return KalmanEstimator(self.model, self._initial).smooth(checkpoint, blocks)
 
     def _samples_to_forget(self, P0: Matrix) -> int:
-        """How long until what is left of the initial doubt is within the stationary doubt."""
+        """How long until what is left of the initial covariance is within the stationary one."""
         enough = np.maximum(np.diag(self._settled.P_predicted), _FORGOTTEN * np.diag(P0))
         watched = enough > 0
 
@@ -88,14 +104,14 @@ class StationaryEstimator(ObserverEstimator):
 
 @jit(nogil=True, error_model="numpy")
 def _run(
-    model: Layout,
+    model: KernelModel,
     gains: Matrix,
     x: Vector,
     P: Matrix,
     z: Vector,
     Z: Matrix,
-    data: Data,
-    out: Output,
+    data: KernelInput,
+    out: KernelOutput,
 ) -> float:
     product = np.empty(model.F.shape)
     readings = np.empty((data.y.shape[1] + len(data.lab_row), 5))
@@ -106,18 +122,20 @@ def _run(
         count, _ = gather(model, data, k, len(data.lab_row), readings)
         term = 0.0
         if count:
-            e, spread = _update(z, Z, model.rows, gains, readings[:count])
+            e, Re = _update(z, Z, model.rows, gains, readings[:count])
             for i in range(count):  # each innovation, given those before it
-                row, s = int(readings[i, 0]), spread[i, i]
-                term += note_reading(out, taken, k, row, -1, e[i], s, gains[row])
+                row, s = int(readings[i, 0]), Re[i, i]
+                record_innovation(out, taken, k, row, -1, e[i], s, gains[row], 1.0)
+                term += log_density(e[i], s)
                 taken += 1
                 for j in range(i + 1, count):
-                    share = spread[j, i] / s
+                    share = Re[j, i] / s
                     e[j] -= share * e[i]
                     for m in range(i + 1, count):
-                        spread[j, m] -= share * spread[i, m]
+                        Re[j, m] -= share * Re[i, m]
         predict(model, z, Z, data.drive, k, x, P, product, way)
         log_likelihood += close_sample(model, x, P, z, Z, data, k, term, out, False)
+    finish_report(out)
     return log_likelihood
 
 
@@ -136,13 +154,13 @@ def _update(
         if is_wild(e[i], readings[i, 3]):
             return np.zeros(count), np.diag(np.full(count, failed_variance(readings[i, 1], e[i])))
     CZ = np.dot(C, Z)
-    spread, first = np.dot(CZ, C.T), np.dot(K.T, CZ)
+    Re, first = np.dot(CZ, C.T), np.dot(K.T, CZ)
     for i in range(size):
         for j in range(size):
             Z[i, j] -= first[i, j]
     rest = np.dot(Z, C.T)
     for i in range(count):
-        spread[i, i] += readings[i, 2]
+        Re[i, i] += readings[i, 2]
         for j in range(size):
             z[j] += K[i, j] * e[i]
             rest[j, i] -= readings[i, 2] * K[i, j]
@@ -150,4 +168,4 @@ def _update(
     for i in range(size):
         for j in range(i + 1):
             Z[i, j] = Z[j, i] = (Z[i, j] - second[i, j] + Z[j, i] - second[j, i]) / 2
-    return e, spread
+    return e, Re

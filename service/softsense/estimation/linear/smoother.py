@@ -1,4 +1,11 @@
-"""The backward pass of the Bryson-Frazier smoother. It inverts nothing, so P may be singular."""
+"""The backward pass of the Bryson-Frazier smoother. It inverts nothing, so P may be singular.
+
+From r = 0 and N = 0 at the end, back through each time update and then each reading:
+
+    r <- A' r,                    N <- A' N A
+    x(k|all) = x(k|k) + P r,      P(k|all) = P - P N P,      with P = P(k|k)
+    r <- (I - K c)' r + c' e / s, N <- (I - K c)' N (I - K c) + c' c / s
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +13,11 @@ import numpy as np
 
 from softsense.estimation.core.arrays import EPS, Flags, Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
-from softsense.estimation.kernels.filter_steps import Layout, set_terms
+from softsense.estimation.kernels.filter_steps import KernelModel, set_terms
 
 
 class Trace(NamedTuple):
-    """A forward pass in full; see `loop.Output`. A failed sample is NaN."""
+    """A forward pass in full; see `KernelOutput`. A failed sample is NaN."""
 
     z: Matrix
     Z: Matrix
@@ -33,11 +40,11 @@ class Adjoint(NamedTuple):
         return Adjoint(np.zeros(n), np.zeros((n, n)))
 
 
-def smooth_backward(layout: Layout, trace: Trace, later: Adjoint) -> Adjoint:
+def smooth_backward(kernel_model: KernelModel, trace: Trace, later: Adjoint) -> Adjoint:
     """Smooth `trace.z` and `trace.Z` in place, and return the adjoint for the block before."""
-    F = np.zeros((len(layout.F), layout.rows.shape[1]))
-    F[:, : layout.F.shape[1]] = layout.F
-    return Adjoint(*_run(F, layout.rows.copy(), trace, later.r, later.N))
+    F = np.zeros((len(kernel_model.F), kernel_model.rows.shape[1]))
+    F[:, : kernel_model.F.shape[1]] = kernel_model.F
+    return Adjoint(*_run(F, kernel_model.rows.copy(), trace, later.r, later.N))
 
 
 @jit(nogil=True, error_model="numpy")

@@ -1,7 +1,14 @@
 """The extended Kalman filter, with the exact Jacobians of the integrated step.
 
-Ordinary samples run in a compiled loop. It hands back a sample that fails, is stiff or has
-correlated noise, and which way a sample goes depends on that sample alone.
+For x+ = f(x, u) + G w and y = h(x, u) + v, with C = dh/dx at the prior and A = df/dx at the
+posterior:
+
+    K = P C' (C P C' + R)^-1,   x <- x + K (y - h(x, u)),   P <- (I - K C) P (I - K C)' + K R K'
+    x <- f(x, u),               P <- A P A' + G Q G'
+
+After each update, x is clipped to its bounds. Ordinary samples run in a compiled loop. It hands
+back a sample that fails, is stiff or has correlated noise. Which way a sample goes depends on that
+sample alone.
 """
 
 import math
@@ -14,17 +21,22 @@ from softsense.estimation.core.interface import Block, Checkpoint
 from softsense.estimation.core.jit import jit
 from softsense.estimation.core.model import Belief
 from softsense.estimation.kernels.filter_steps import LOG_TWO_PI
-from softsense.estimation.kernels.joseph import take_reading
-from softsense.estimation.nonlinear.base import Corrected, Image, NonlinearEstimator, Setting
+from softsense.estimation.kernels.joseph import joseph_update
+from softsense.estimation.nonlinear.base import (
+    Linearization,
+    NonlinearEstimator,
+    NonlinearProblem,
+    Posterior,
+)
 from softsense.estimation.nonlinear.extended_steps import (
     Rules,
     copy_belief,
     predict,
     read,
-    show,
+    report_signals,
     work_for,
 )
-from softsense.estimation.symbolic.dynamics import Recorded
+from softsense.estimation.symbolic.dynamics import TapedModel
 
 
 class _Samples(NamedTuple):
@@ -38,24 +50,24 @@ class _Samples(NamedTuple):
 
 
 class LinearisingEstimator(NonlinearEstimator):
-    def _image(self, x: Vector, P: Matrix, u: Vector, *, stepping: bool) -> Image:
-        mean, slope = (self._dynamics.step_slope if stepping else self._dynamics.read_slope)(x, u)
-        return Image(mean, slope[:, : len(x)], self._identity, P, 0.0)
+    def _propagate(self, x: Vector, P: Matrix, u: Vector, *, stepping: bool) -> Linearization:
+        mean, jacobian = (
+            self._dynamics.transition_jacobian if stepping else self._dynamics.measurement_jacobian
+        )(x, u)
+        return Linearization(mean, jacobian[:, : len(x)], self._identity, P, 0.0)
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting)
+    def __init__(self, problem: NonlinearProblem) -> None:
+        super().__init__(problem)
         R = self._noise.R
         is_plain = not (self._noise.S.any() or (R - np.diag(R.diagonal())).any())
         self._recorded = self._dynamics.recorded if is_plain else None
-        arrays = (
-            np.array(a, order="C") for a in (self._added, R.diagonal(), self._low, self._high)
-        )
-        added, variance, low, high = arrays
-        self._rules = Rules(added, variance, low, high, self._ahead)
+        arrays = (np.array(a, order="C") for a in (self._GQGt, R.diagonal(), self._low, self._high))
+        GQGt, variance, low, high = arrays
+        self._rules = Rules(GQGt, variance, low, high, self._ahead)
 
 
 class ExtendedEstimator(LinearisingEstimator):
-    def _stretch(
+    def _run_compiled(
         self,
         before: Checkpoint,
         block: Block,
@@ -64,7 +76,7 @@ class ExtendedEstimator(LinearisingEstimator):
         signals: Matrix,
         innovations: Matrix,
         of_lab: Matrix,
-    ) -> tuple[int, Checkpoint, Corrected] | None:
+    ) -> tuple[int, Checkpoint, Posterior] | None:
         if self._recorded is None:
             return None
         u, y, lab = np.ascontiguousarray(block.u), np.ascontiguousarray(block.y), block.lab
@@ -77,13 +89,15 @@ class ExtendedEstimator(LinearisingEstimator):
         if stop == k:
             return None
         Q = self._noise.Q
-        now = Corrected(x[1], P[1], np.zeros(len(Q)), Q, None, np.zeros((2, 0)), log_likelihood)
-        return stop, Checkpoint(Belief._computed(x[0], P[0])), now
+        posterior = Posterior(
+            x[1], P[1], np.zeros(len(Q)), Q, None, np.zeros((2, 0)), log_likelihood
+        )
+        return stop, Checkpoint(Belief._computed(x[0], P[0])), posterior
 
 
 @jit(nogil=True, error_model="numpy")
 def _run(
-    model: Recorded,
+    model: TapedModel,
     rules: Rules,
     data: _Samples,
     start: int,
@@ -100,7 +114,7 @@ def _run(
     work = work_for(model, n, data.u.shape[1])
     x, after, held = np.empty(n), np.empty(n), np.empty(n)
     P, P_after, P_held = np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
-    shown, next_shown = np.empty((2, signals.shape[2])), np.empty((2, signals.shape[2]))
+    reported, next_reported = np.empty((2, signals.shape[2])), np.empty((2, signals.shape[2]))
     seen, gains, total = np.empty((2, p)), np.empty((4, n)), 0.0
     result = int(np.searchsorted(data.lab_row, start))
     for k in range(start, count):
@@ -124,7 +138,7 @@ def _run(
             is_read = is_read or read(reads, after, u, work)
             if not is_read:
                 return k, total
-            e, s = take_reading(x, P, work.C, row, y - work.out[row], r, r, gains)
+            e, s = joseph_update(x, P, work.C, row, y - work.out[row], r, r, gains)
             seen[0, row], seen[1, row] = e / math.sqrt(s), math.sqrt(s)
             if i >= p:
                 of_lab[0, at], of_lab[1, at] = seen[0, row], seen[1, row]
@@ -134,21 +148,21 @@ def _run(
         if not (
             math.isfinite(term)
             and predict(model, rules, x, P, drive, after, P_after, work)
-            and show(reads, x, P, u, shown, work)
+            and report_signals(reads, x, P, u, reported, work)
         ):
             return k, total
         if rules.looks_ahead:
             copy_belief(after, P_after, held, P_held)
             if (u != drive).any() and not predict(model, rules, x, P, u, held, P_held, work):
                 return k, total
-            if not show(reads, held, P_held, u, next_shown, work):
+            if not report_signals(reads, held, P_held, u, next_reported, work):
                 return k, total
         copy_belief(after, P_after, xs[0], Ps[0])
         copy_belief(x, P, xs[1], Ps[1])
         total += term
         for part in range(2):
-            for i in range(shown.shape[1] if k >= first else 0):
-                signals[part, k - first, i] = next_shown[part, i] if ahead else shown[part, i]
+            for i in range(reported.shape[1] if k >= first else 0):
+                signals[part, k - first, i] = next_reported[part, i] if ahead else reported[part, i]
             for i in range(p):
                 innovations[part, k, i] = seen[part, i]
     return count, total

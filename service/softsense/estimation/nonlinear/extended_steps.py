@@ -10,11 +10,11 @@ from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.filter_steps import multiply
 from softsense.estimation.symbolic.casadi_tape import Tape, play
 from softsense.estimation.symbolic.dormand_prince import DONE, Scratch, integrate, scratch_for
-from softsense.estimation.symbolic.dynamics import Recorded
+from softsense.estimation.symbolic.dynamics import TapedModel
 
 
 class Rules(NamedTuple):
-    added: Matrix
+    GQGt: Matrix
     variance: Vector
     low: Vector
     high: Vector
@@ -27,13 +27,13 @@ class Work(NamedTuple):
     out: Vector
     C: Matrix
     F: Matrix
-    slope: Matrix
+    jacobian: Matrix
     product: Matrix
     scratch: Scratch
 
 
 @jit()
-def work_for(model: Recorded, n: int, inputs: int) -> Work:
+def work_for(model: TapedModel, n: int, inputs: int) -> Work:
     width, reads = n + inputs, model.reads
     return Work(
         np.empty(width),
@@ -62,15 +62,15 @@ def _set_point(x: Vector, u: Vector, point: Vector) -> None:
 
 
 @jit(error_model="numpy")
-def _linearise(tape: Tape, point: Vector, registers: Vector, out: Vector, slope: Matrix) -> bool:
-    """Fill in the entries of `slope` that are not always zero. False if any is not finite."""
+def _linearise(tape: Tape, point: Vector, registers: Vector, out: Vector, jacobian: Matrix) -> bool:
+    """Fill in the entries of `jacobian` that are not always zero. False if any is not finite."""
     play(tape, point, registers, out)
     size = 0.0
     for at in range(tape.values + len(tape.rows)):
         size += abs(out[at])
     for at in range(len(tape.rows)):
-        if tape.columns[at] < slope.shape[1]:
-            slope[tape.rows[at], tape.columns[at]] = out[tape.values + at]
+        if tape.columns[at] < jacobian.shape[1]:
+            jacobian[tape.rows[at], tape.columns[at]] = out[tape.values + at]
     return math.isfinite(size)
 
 
@@ -81,23 +81,28 @@ def read(reads: Tape, x: Vector, u: Vector, work: Work) -> bool:
 
 
 @jit(error_model="numpy")
-def show(reads: Tape, x: Vector, P: Matrix, u: Vector, shown: Matrix, work: Work) -> bool:
+def report_signals(
+    reads: Tape, x: Vector, P: Matrix, u: Vector, reported: Matrix, work: Work
+) -> bool:
     n, size = len(x), 0.0
     if not read(reads, x, u, work):
         return False
     multiply(work.C, P, n, work.product)
-    for i in range(shown.shape[1]):
+    for i in range(reported.shape[1]):
         variance = P[i, i] if i < n else 0.0
         for j in range(0 if i < n else n):
             variance += work.product[i - n, j] * work.C[i - n, j]
-        shown[0, i], shown[1, i] = x[i] if i < n else work.out[i - n], math.sqrt(max(variance, 0.0))
-        size += abs(shown[0, i]) + abs(variance)
+        reported[0, i], reported[1, i] = (
+            x[i] if i < n else work.out[i - n],
+            math.sqrt(max(variance, 0.0)),
+        )
+        size += abs(reported[0, i]) + abs(variance)
     return math.isfinite(size)
 
 
 @jit(error_model="numpy")
 def predict(
-    model: Recorded,
+    model: TapedModel,
     rules: Rules,
     x: Vector,
     P: Matrix,
@@ -106,28 +111,30 @@ def predict(
     P_after: Matrix,
     work: Work,
 ) -> bool:
-    point, slope, F, scratch = work.point, work.slope, work.F, work.scratch
-    n, moved, size = len(x), len(slope), 0.0
+    point, jacobian, F, scratch = work.point, work.jacobian, work.F, work.scratch
+    n, moved, size = len(x), len(jacobian), 0.0
     _set_point(x, u, point)
     if model.moves.span:
-        if integrate(model.moves, point, slope, scratch) != DONE:
+        if integrate(model.moves, point, jacobian, scratch) != DONE:
             return False
     else:
-        slope.fill(0.0)
-        if not _linearise(model.moves.sloped, point, scratch.registers, scratch.out, slope):
+        jacobian.fill(0.0)
+        if not _linearise(
+            model.moves.with_jacobian, point, scratch.registers, scratch.out, jacobian
+        ):
             return False
         point = scratch.out
     for i in range(n):
         value = point[i] if i < moved else 0.0
         for j in range(n):
             value += model.drift[i, j] * x[j]
-            F[i, j] = model.drift[i, j] + (slope[i, j] if i < moved else 0.0)
+            F[i, j] = model.drift[i, j] + (jacobian[i, j] if i < moved else 0.0)
         after[i] = min(max(value, rules.low[i]), rules.high[i])
         size += abs(value)
     multiply(F, P, n, work.product)
     for i in range(n):
         for j in range(i + 1):
-            value = rules.added[i, j]
+            value = rules.GQGt[i, j]
             for m in range(n):
                 value += work.product[i, m] * F[j, m]
             P_after[i, j] = P_after[j, i] = value

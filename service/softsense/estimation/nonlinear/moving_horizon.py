@@ -1,8 +1,12 @@
 """Moving-horizon estimation: the likeliest path over the last samples that keeps inside the bounds.
 
-The problem is solved by Gauss-Newton steps, each a least-squares problem with bounds, solved
-exactly. A sample that leaves the horizon joins the arrival cost by a Kalman step, linearised where
-the whole horizon has put it: so an early, poor guess leaves no trace.
+    minimise    |x(0) - x_a|^2 / P_a  +  sum |w(j)|^2 / Q  +  sum |y(j) - h(x(j), u(j))|^2 / R
+    subject to  x(j+1) = f(x(j), u(j)) + G w(j),   low <= x(j) <= high
+
+Here |e|^2 / R stands for e' R^-1 e. The problem is solved by Gauss-Newton steps, each a bounded
+least-squares problem that is solved exactly. A sample that leaves the horizon joins the arrival
+cost (x_a, P_a) by a Kalman step. That step is linearised where the whole horizon has put the
+sample, so an early, poor guess leaves no trace.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +21,13 @@ from softsense.estimation.core.arrays import EPS, Matrix, Vector, root_of, symme
 from softsense.estimation.core.interface import Checkpoint
 from softsense.estimation.core.model import Belief
 from softsense.estimation.core.scaling import or_one
-from softsense.estimation.nonlinear.base import DIVERGED, Corrected, Image, Readings, Setting
+from softsense.estimation.nonlinear.base import (
+    DIVERGED,
+    Linearization,
+    NonlinearProblem,
+    Posterior,
+    Readings,
+)
 from softsense.estimation.nonlinear.extended import LinearisingEstimator
 from softsense.estimation.nonlinear.moving_horizon_step import Horizon, improve
 from softsense.estimation.symbolic.dynamics import FaultError
@@ -36,16 +46,16 @@ class _Sample(NamedTuple):
     readings: Readings
 
 
-class _Straightened(LinearisingEstimator):
+class _ArrivalCostFilter(LinearisingEstimator):
     """A Kalman filter on the model as linearised at `about`."""
 
     about: Vector
 
-    def _image(self, x: Vector, P: Matrix, u: Vector, *, stepping: bool) -> Image:
-        image = super()._image(self.about, P, u, stepping=stepping)
-        return image._replace(mean=image.mean + image.M @ (x - self.about))
+    def _propagate(self, x: Vector, P: Matrix, u: Vector, *, stepping: bool) -> Linearization:
+        linearization = super()._propagate(self.about, P, u, stepping=stepping)
+        return linearization._replace(mean=linearization.mean + linearization.M @ (x - self.about))
 
-    def past(self, prior: Belief, sample: _Sample) -> Belief:
+    def absorb(self, prior: Belief, sample: _Sample) -> Belief:
         at = copy(self)
         at.about = sample.guess
         return at._predict(at._correct(prior, sample.u, sample.readings), sample.drive)[0]
@@ -54,33 +64,33 @@ class _Straightened(LinearisingEstimator):
 class MovingHorizonEstimator(LinearisingEstimator):
     """`horizon` counts the samples before the latest that are solved for again."""
 
-    def __init__(self, setting: Setting, horizon: int) -> None:
-        super().__init__(setting)
+    def __init__(self, problem: NonlinearProblem, horizon: int) -> None:
+        super().__init__(problem)
         self._horizon = horizon
-        free = np.full(len(setting.low), np.inf)
-        self._arrival = _Straightened(replace(setting, low=-free, high=free))
-        self._stirs = _thin(self._noise.G @ root_of(self._noise.Q))
+        free = np.full(len(problem.low), np.inf)
+        self._arrival = _ArrivalCostFilter(replace(problem, low=-free, high=free))
+        self._noise_root = _thin(self._noise.G @ root_of(self._noise.Q))
 
     def _estimate(
         self, before: Checkpoint, u: Vector, drive: Vector, readings: Readings
-    ) -> tuple[Corrected, Mapping[str, Matrix]]:
+    ) -> tuple[Posterior, Mapping[str, Matrix]]:
         arrival, samples = _unpack(before.memory) if "x" in before.memory else (before.belief, [])
         samples.append(_Sample(before.belief.x, u, drive, readings))
-        now = self._correct(before.belief, u, readings)  # for its innovations
+        posterior = self._correct(before.belief, u, readings)  # for its innovations
         if len(readings.rows):
             path, P = self._solve(arrival, samples)
             samples = [sample._replace(guess=x) for sample, x in zip(samples, path, strict=True)]
-            now = now._replace(x=path[-1], P=P)
-            if now.P_xw is not None:
-                mean, slope = self._dynamics.read_slope(now.x, u)
-                tells = np.linalg.solve(readings.R, readings.S.T).T
-                C = tells @ slope[readings.rows, : len(P)]
-                w = tells @ (readings.values - mean[readings.rows])
-                Q = self._noise.Q - tells @ readings.S.T + C @ P @ C.T
-                now = now._replace(w=w, Q=Q, P_xw=-P @ C.T)
+            posterior = posterior._replace(x=path[-1], P=P)
+            if posterior.P_xw is not None:
+                mean, jacobian = self._dynamics.measurement_jacobian(posterior.x, u)
+                cross_gains = np.linalg.solve(readings.R, readings.S.T).T
+                C = cross_gains @ jacobian[readings.rows, : len(P)]
+                w = cross_gains @ (readings.values - mean[readings.rows])
+                Q = self._noise.Q - cross_gains @ readings.S.T + C @ P @ C.T
+                posterior = posterior._replace(w=w, Q=Q, P_xw=-P @ C.T)
         if len(samples) > self._horizon:
-            arrival = self._arrival.past(arrival, samples.pop(0))
-        return now, _pack(arrival, samples)
+            arrival = self._arrival.absorb(arrival, samples.pop(0))
+        return posterior, _pack(arrival, samples)
 
     def _solve(self, arrival: Belief, samples: Sequence[_Sample]) -> tuple[Matrix, Matrix]:
         """The path, and the covariance of its last state as if there were no bounds."""
@@ -123,41 +133,44 @@ class MovingHorizonEstimator(LinearisingEstimator):
         """
         start = arrival.x, _thin(root_of(arrival.P))
         n, G = path.shape[1], self._noise.G
-        stirs, tells = [], []
+        noise_roots, cross_gains = [], []
         for readings in (sample.readings for sample in samples[:-1]):
-            told = np.linalg.solve(readings.R, readings.S.T).T if readings.S.any() else None
-            tells.append(told)
-            stirs.append(
-                self._stirs
-                if told is None
-                else _thin(G @ root_of(self._noise.Q - told @ readings.S.T))
+            cross_gain = np.linalg.solve(readings.R, readings.S.T).T if readings.S.any() else None
+            cross_gains.append(cross_gain)
+            noise_roots.append(
+                self._noise_root
+                if cross_gain is None
+                else _thin(G @ root_of(self._noise.Q - cross_gain @ readings.S.T))
             )
         used = start[1].shape[1]
-        size = used + sum(stir.shape[1] for stir in stirs)
-        centre, lever = np.empty(path.shape), np.zeros((len(path), n, size))
-        centre[0], lever[0, :, :used] = start
-        misfits = [np.eye(size, size + 1)]
+        size = used + sum(root.shape[1] for root in noise_roots)
+        centre, sensitivity = np.empty(path.shape), np.zeros((len(path), n, size))
+        centre[0], sensitivity[0, :, :used] = start
+        residual_rows = [np.eye(size, size + 1)]
         for j, (sample, x) in enumerate(zip(samples, path, strict=True)):
             rows, off = sample.readings.rows, centre[j] - x
             if len(rows):
-                mean, slope = self._dynamics.read_slope(x, sample.u)
-                C = slope[rows, :n]
-                seen, error = C @ lever[j], sample.readings.values - mean[rows] - C @ off
+                mean, jacobian = self._dynamics.measurement_jacobian(x, sample.u)
+                C = jacobian[rows, :n]
+                seen, error = C @ sensitivity[j], sample.readings.values - mean[rows] - C @ off
                 root = np.linalg.cholesky(sample.readings.R)
-                misfits.append(np.linalg.solve(root, np.column_stack([seen, error])))
-            if j < len(stirs):
-                after, slope = self._dynamics.step_slope(x, sample.drive)
-                centre[j + 1], lever[j + 1] = after + slope[:, :n] @ off, slope[:, :n] @ lever[j]
-                if (told := tells[j]) is not None:
-                    centre[j + 1] += G @ told @ error
-                    lever[j + 1] -= G @ told @ seen
-                lever[j + 1, :, used : used + stirs[j].shape[1]] = stirs[j]
-                used += stirs[j].shape[1]
-        stacked = np.vstack(misfits)
+                residual_rows.append(np.linalg.solve(root, np.column_stack([seen, error])))
+            if j < len(noise_roots):
+                after, jacobian = self._dynamics.transition_jacobian(x, sample.drive)
+                centre[j + 1], sensitivity[j + 1] = (
+                    after + jacobian[:, :n] @ off,
+                    jacobian[:, :n] @ sensitivity[j],
+                )
+                if (cross_gain := cross_gains[j]) is not None:
+                    centre[j + 1] += G @ cross_gain @ error
+                    sensitivity[j + 1] -= G @ cross_gain @ seen
+                sensitivity[j + 1, :, used : used + noise_roots[j].shape[1]] = noise_roots[j]
+                used += noise_roots[j].shape[1]
+        stacked = np.vstack(residual_rows)
         if not (np.abs(stacked) * EPS < 1).all():
             raise FaultError(DIVERGED)
         triangle = np.asarray(np.linalg.qr(stacked, mode="r"))[:size]
-        flat = lever.reshape(path.size, size)
+        flat = sensitivity.reshape(path.size, size)
         roots = (
             solve_triangular(triangle[:, :size], flat.T, trans="T", check_finite=False).T
             if size

@@ -9,7 +9,7 @@ import numpy as np
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.filter_steps import multiply
-from softsense.estimation.kernels.joseph import take_reading
+from softsense.estimation.kernels.joseph import joseph_update
 from softsense.estimation.nonlinear.extended_steps import (
     Rules,
     copy_belief,
@@ -17,7 +17,7 @@ from softsense.estimation.nonlinear.extended_steps import (
     read,
     work_for,
 )
-from softsense.estimation.symbolic.dynamics import Recorded
+from softsense.estimation.symbolic.dynamics import TapedModel
 
 _SHARP_FROM = 1e6  # innovation variance over reading variance; the backward pass loses so much
 
@@ -35,7 +35,7 @@ class Horizon(NamedTuple):
 
 @jit(nogil=True, error_model="numpy")
 def improve(
-    model: Recorded,
+    model: TapedModel,
     rules: Rules,
     data: Horizon,
     path: Matrix,
@@ -64,7 +64,7 @@ def improve(
         for at in range(first, data.ends[j]):
             row, r = data.rows[at], data.variances[at]
             y = data.values[at] - work.out[row]
-            e[at], s[at] = take_reading(off, P, work.C, row, y, r, r, gains)
+            e[at], s[at] = joseph_update(off, P, work.C, row, y, r, r, gains)
             if not s[at] < _SHARP_FROM * r:
                 return False
             for i in range(n):
@@ -79,14 +79,14 @@ def improve(
                     after[i] += work.F[i, m] * off[m]
 
     # Bryson and Frazier: what later readings say of a state, and how firmly.
-    pull, firmness, product, size = np.zeros(n), np.zeros((n, n)), work.product, 0.0
+    r_adjoint, N_adjoint, product, size = np.zeros(n), np.zeros((n, n)), work.product, 0.0
     for j in range(count - 1, -1, -1):
-        multiply(Ps[j], firmness, n, product)
+        multiply(Ps[j], N_adjoint, n, product)
         for i in range(n):
             variance = Ps[j, i, i]
             better[j, i] += path[j, i]
             for m in range(n):
-                better[j, i] += Ps[j, i, m] * pull[m]
+                better[j, i] += Ps[j, i, m] * r_adjoint[m]
                 variance -= product[i, m] * Ps[j, i, m]
             std[j, i] = math.sqrt(max(variance, 0.0))
             size += abs(better[j, i]) + std[j, i]
@@ -94,26 +94,28 @@ def improve(
             for i in range(n):
                 for m in range(n):
                     work.F[i, m] = (i == m) - K[at, i] * C[at, m]
-            _through(work.F, pull, firmness, off, product)
+            _propagate_adjoint(work.F, r_adjoint, N_adjoint, off, product)
             for i in range(n):
-                pull[i] += C[at, i] * e[at] / s[at]
+                r_adjoint[i] += C[at, i] * e[at] / s[at]
                 for m in range(n):
-                    firmness[i, m] += C[at, i] * C[at, m] / s[at]
+                    N_adjoint[i, m] += C[at, i] * C[at, m] / s[at]
         if j:
-            _through(Fs[j - 1], pull, firmness, off, product)
+            _propagate_adjoint(Fs[j - 1], r_adjoint, N_adjoint, off, product)
     return math.isfinite(size)
 
 
 @jit()
-def _through(F: Matrix, pull: Vector, firmness: Matrix, spare: Vector, product: Matrix) -> None:
+def _propagate_adjoint(
+    F: Matrix, r_adjoint: Vector, N_adjoint: Matrix, spare: Vector, product: Matrix
+) -> None:
     """pull = F' pull, and firmness = F' firmness F."""
-    n = len(pull)
-    multiply(firmness, F, n, product)
+    n = len(r_adjoint)
+    multiply(N_adjoint, F, n, product)
     for i in range(n):
-        spare[i], pull[i] = pull[i], 0.0
-    firmness.fill(0.0)
+        spare[i], r_adjoint[i] = r_adjoint[i], 0.0
+    N_adjoint.fill(0.0)
     for m in range(n):
         for i in range(n):
-            pull[i] += F[m, i] * spare[m]
+            r_adjoint[i] += F[m, i] * spare[m]
             for j in range(n if F[m, i] != 0.0 else 0):
-                firmness[i, j] += F[m, i] * product[m, j]
+                N_adjoint[i, j] += F[m, i] * product[m, j]

@@ -12,7 +12,7 @@ from softsense.estimation.symbolic.casadi_call import Compiled
 from softsense.estimation.symbolic.casadi_lock import retired
 from softsense.estimation.symbolic.casadi_tape import record
 from softsense.estimation.symbolic.dormand_prince import System
-from softsense.estimation.symbolic.dynamics import Dynamics, FaultError, Recorded
+from softsense.estimation.symbolic.dynamics import Dynamics, FaultError, TapedModel
 from softsense.estimation.symbolic.integrator import GaveUpError, Integrator
 
 
@@ -37,7 +37,7 @@ class Equations:
 
 
 def _discrete(point: Any, moves: Any, sizes: Vector) -> System | None:
-    tape = record(point, moves, sloped=True)
+    tape = record(point, moves, with_jacobian=True)
     return tape and System(tape, tape, 0.0, sizes, 0.0, 0.0)
 
 
@@ -55,8 +55,8 @@ class SymbolicDynamics(Dynamics):
             for group in (e.moves, e.reads)
         )
         self._move, self._read = Compiled([point], [moves]), Compiled([point], [reads])
-        self._move_slope = Compiled([point], [moves, casadi.jacobian(moves, point)])
-        self._read_slope = Compiled([point], [reads, casadi.jacobian(reads, point)])
+        self._move_jacobian = Compiled([point], [moves, casadi.jacobian(moves, point)])
+        self._read_jacobian = Compiled([point], [reads, casadi.jacobian(reads, point)])
         self._terms = Compiled([point], [casadi.SX(0, 1), *(term.expression for term in e.terms)])
         self._integrator = None
         if span is not None and self._n:
@@ -64,8 +64,8 @@ class SymbolicDynamics(Dynamics):
         self._drift = np.zeros((len(e.drift), point.numel()))
         self._drift[:, self._n : len(e.drift)] = e.drift
         moving = self._integrator.system if self._integrator else _discrete(point, moves, sizes)
-        reading = record(point, reads, sloped=True)
-        self.recorded = moving and reading and Recorded(moving, reading, self._drift)
+        reading = record(point, reads, with_jacobian=True)
+        self.recorded = moving and reading and TapedModel(moving, reading, self._drift)
         whole = casadi.Function("needs", [point], [moves, reads])
         self.fingerprint = whole.serialize(), span, e.drift.tolist()
 
@@ -88,34 +88,34 @@ class SymbolicDynamics(Dynamics):
         reads = self._equations.reads
         return np.array([self._checked(self._read(x, u), reads, x, u) for x in points])
 
-    def step_slope(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
+    def transition_jacobian(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
         n = self._n
         if self._integrator is None:
-            flat = self._checked(self._move_slope(x, u), self._equations.moves, x, u)
-            moved, slope = flat[:n], flat[n:].reshape(n, len(x) + len(u))
+            flat = self._checked(self._move_jacobian(x, u), self._equations.moves, x, u)
+            moved, jacobian = flat[:n], flat[n:].reshape(n, len(x) + len(u))
         else:
             try:
-                moved, slope = self._integrator.slope(x[:n], np.concatenate([x[n:], u]))
+                moved, jacobian = self._integrator.jacobian(x[:n], np.concatenate([x[n:], u]))
             except GaveUpError as error:
                 raise self._why_it_gave_up(error, x, u) from None
-            if not np.isfinite(slope).all():
-                self._checked(self._move_slope(x, u), self._equations.moves, x, u)
-                raise FaultError("The integrated step has no finite slope here.")
+            if not np.isfinite(jacobian).all():
+                self._checked(self._move_jacobian(x, u), self._equations.moves, x, u)
+                raise FaultError("The integrated step has no finite derivative here.")
         after, total = self._drift[:, : len(x)] @ x, self._drift.copy()
         after[:n] += moved
-        total[:n] += slope
+        total[:n] += jacobian
         return after, total
 
-    def read_slope(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
+    def measurement_jacobian(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
         reads = self._equations.reads
-        flat = self._checked(self._read_slope(x, u), reads, x, u)
+        flat = self._checked(self._read_jacobian(x, u), reads, x, u)
         return flat[: len(reads)], flat[len(reads) :].reshape(len(reads), len(x) + len(u))
 
-    def rate_slope(self, x: Vector, u: Vector) -> Matrix:
+    def rate_jacobian(self, x: Vector, u: Vector) -> Matrix:
         """The Jacobian of the derivatives by the states that they move; zero where it has none."""
         n = self._n
-        slope = self._move_slope(x, u)[n:].reshape(n, len(x) + len(u))[:, :n]
-        return np.where(np.isfinite(slope), slope, 0.0)
+        jacobian = self._move_jacobian(x, u)[n:].reshape(n, len(x) + len(u))[:, :n]
+        return np.where(np.isfinite(jacobian), jacobian, 0.0)
 
     def _checked(self, flat: Vector, group: Sequence[Equation], x: Vector, u: Vector) -> Vector:
         """`flat` is the group's values, and perhaps then their Jacobian."""
@@ -124,7 +124,7 @@ class SymbolicDynamics(Dynamics):
         at = int(np.isfinite(flat).argmin())
         if at >= len(group):
             equation = group[(at - len(group)) // (len(x) + len(u))]
-            raise FaultError(f"{equation.label} has no finite slope here.", equation.signal)
+            raise FaultError(f"{equation.label} has no finite derivative here.", equation.signal)
         equation, terms = group[at], self._equations.terms
         broken = np.flatnonzero(~np.isfinite(self._terms(x, u))).tolist()
         cause = f" One term with no value is {terms[broken[0]].label}." if broken else ""
@@ -139,7 +139,7 @@ class SymbolicDynamics(Dynamics):
         try:
             for moved in (error.near, error.beyond):
                 point = np.concatenate([moved, x[self._n :]])
-                self._checked(self._move_slope(point, u), moves, point, u)
+                self._checked(self._move_jacobian(point, u), moves, point, u)
         except FaultError as found:
             return found
         fastest = moves[

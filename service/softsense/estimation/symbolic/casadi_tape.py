@@ -30,12 +30,12 @@ class Tape(NamedTuple):
     columns: Integers
 
 
-def record(point: Any, values: Any, *, sloped: bool) -> Tape | None:
+def record(point: Any, values: Any, *, with_jacobian: bool) -> Tape | None:
     """None if the expressions hold an operation that is not known here, such as a table."""
     import casadi
 
-    slope = casadi.jacobian(values, point) if sloped else casadi.SX(0, 0)
-    results = casadi.vertcat(casadi.densify(values), *slope.nonzeros())
+    jacobian = casadi.jacobian(values, point) if with_jacobian else casadi.SX(0, 0)
+    results = casadi.vertcat(casadi.densify(values), *jacobian.nonzeros())
     function = casadi.Function("f", [point], [results], {"cse": True})
     codes = {getattr(casadi, f"OP_{name}"): code for code, name in enumerate(_OPERATIONS)}
     program, constants = [], list[float]()
@@ -47,7 +47,7 @@ def record(point: Any, values: Any, *, sloped: bool) -> Tape | None:
             given = [len(constants)]
             constants.append(function.instruction_constant(at))
         program.append((code, result, given[0], given[-1]))
-    rows, columns = (np.array(part, dtype=np.int64) for part in slope.sparsity().get_triplet())
+    rows, columns = (np.array(part, dtype=np.int64) for part in jacobian.sparsity().get_triplet())
     listing = np.array(program, dtype=np.int64).reshape(-1, 4)
     return Tape(listing, np.array(constants), function.sz_w(), values.numel(), rows, columns)
 

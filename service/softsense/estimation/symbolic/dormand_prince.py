@@ -28,11 +28,11 @@ _WEIGHTS = np.array(  # of the earlier stages: for each stage, and last for the 
 
 class System(NamedTuple):
     plain: Tape  # the rates
-    sloped: Tape  # and with their Jacobian
+    with_jacobian: Tape  # and with their Jacobian
     span: float
     sizes: Vector  # for each state, a size below which its error need not be relative
     tolerance: float
-    slope_tolerance: float
+    jacobian_tolerance: float
 
 
 class Scratch(NamedTuple):
@@ -47,7 +47,7 @@ class Scratch(NamedTuple):
 
 @jit()
 def scratch_for(system: System, width: int, columns: int) -> Scratch:
-    n, tape = len(system.sizes), system.sloped
+    n, tape = len(system.sizes), system.with_jacobian
     return Scratch(
         np.empty(max(tape.registers, system.plain.registers)),
         np.empty(n + len(tape.rows)),
@@ -58,30 +58,30 @@ def scratch_for(system: System, width: int, columns: int) -> Scratch:
 
 
 @jit(nogil=True)
-def integrate_once(system: System, point: Vector, slope: Matrix) -> float:
-    return integrate(system, point, slope, scratch_for(system, len(point), slope.shape[1]))
+def integrate_once(system: System, point: Vector, jacobian: Matrix) -> float:
+    return integrate(system, point, jacobian, scratch_for(system, len(point), jacobian.shape[1]))
 
 
 @jit(error_model="numpy")
-def integrate(system: System, point: Vector, slope: Matrix, work: Scratch) -> float:
-    """Advance the states, which lead `point`. `slope` gets as many columns as it has room for.
+def integrate(system: System, point: Vector, jacobian: Matrix, work: Scratch) -> float:
+    """Advance the states, which lead `point`. `jacobian` gets as many columns as it has room for.
 
     Returns DONE or TOO_STIFF; or the step that had no value, with `point` just before it.
     """
-    (n, columns), span = slope.shape, system.span
+    (n, columns), span = jacobian.shape, system.span
     left = h = span
     for i in range(n):
         for j in range(columns):
-            slope[i, j] = i == j
+            jacobian[i, j] = i == j
     for tries in range(_MOST_TRIES):
         error = _attempt(system, point, h, columns, work)
         if error <= 1:
-            _accept(point, slope, work.sums)
+            _accept(point, jacobian, work.sums)
             left -= h
             if left <= 1e-12 * span:
                 return DONE
         elif not tries or h < 1e-9 * span:
-            tape = system.sloped
+            tape = system.with_jacobian
             play(tape, point, work.registers, work.out)
             if not np.isfinite(work.out[:n]).all() or (tries and math.isnan(error)):
                 return h
@@ -99,7 +99,7 @@ def integrate(system: System, point: Vector, slope: Matrix, work: Scratch) -> fl
 def _attempt(system: System, start: Vector, h: float, columns: int, work: Scratch) -> float:
     """Leave the step's result in `work.sums[0]`, and return its error against the tolerances."""
     n, stages, sums, point, out = len(system.sizes), work.stages, work.sums, work.point, work.out
-    tape, size = system.sloped if columns else system.plain, stages.shape[1]
+    tape, size = system.with_jacobian if columns else system.plain, stages.shape[1]
     for i in range(len(point)):
         point[i] = start[i]
     for stage in range(8):
@@ -128,7 +128,7 @@ def _attempt(system: System, start: Vector, h: float, columns: int, work: Scratc
             elif column < columns:
                 stages[stage, row + column] += value
 
-    error = slope_error = 0.0
+    error = jacobian_error = 0.0
     for i in range(n):
         scale = abs(start[i]) + system.sizes[i]
         error += (sums[1, i] / scale) ** 2
@@ -136,13 +136,15 @@ def _attempt(system: System, start: Vector, h: float, columns: int, work: Scratc
         reach = 0.0
         for j in range(n if columns else 0):
             reach += abs(sums[1, n + i * columns + j]) * (abs(start[j]) + system.sizes[j])
-        slope_error += (reach / scale) ** 2
-    return math.sqrt(error) / system.tolerance + math.sqrt(slope_error) / system.slope_tolerance
+        jacobian_error += (reach / scale) ** 2
+    return (
+        math.sqrt(error) / system.tolerance + math.sqrt(jacobian_error) / system.jacobian_tolerance
+    )
 
 
 @jit()
-def _accept(point: Vector, slope: Matrix, sums: Matrix) -> None:
-    n, columns = slope.shape
+def _accept(point: Vector, jacobian: Matrix, sums: Matrix) -> None:
+    n, columns = jacobian.shape
     for i in range(n):
         point[i] = sums[0, i]
         row = n + i * columns
@@ -152,7 +154,7 @@ def _accept(point: Vector, slope: Matrix, sums: Matrix) -> None:
             a = sums[0, row + m]
             if a != 0.0:
                 for j in range(columns):
-                    sums[2, row + j] += a * slope[m, j]
+                    sums[2, row + j] += a * jacobian[m, j]
     for i in range(n):
         for j in range(columns):
-            slope[i, j] = sums[2, n + i * columns + j]
+            jacobian[i, j] = sums[2, n + i * columns + j]

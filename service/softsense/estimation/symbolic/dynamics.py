@@ -20,7 +20,7 @@ class FaultError(ArithmeticError):
         self.fault = Fault(message, signal)
 
 
-class Recorded(NamedTuple):
+class TapedModel(NamedTuple):
     """A model as compiled loops take it. Its point is the states, then the inputs."""
 
     moves: System  # with a span of 0, it gives next values rather than rates
@@ -34,7 +34,7 @@ class Dynamics(ABC):
     Every method gives finite numbers or raises `FaultError`, and may run in several threads.
     """
 
-    recorded: Recorded | None = None
+    recorded: TapedModel | None = None
 
     @abstractmethod
     def step(self, points: Matrix, u: Vector) -> Matrix:
@@ -45,17 +45,17 @@ class Dynamics(ABC):
         """For each row."""
 
     @abstractmethod
-    def step_slope(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
+    def transition_jacobian(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
         """The value, and its Jacobian: the columns for x, then those for u."""
 
     @abstractmethod
-    def read_slope(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
+    def measurement_jacobian(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
         """Likewise."""
 
     def linearised(self, noise: LinearModel, x: Vector, u: Vector) -> LinearModel:
         """The model that is exact at this point, with the noise of `noise`."""
         n, p = len(x), len(noise.C)
-        (after, F), (read, J) = self.step_slope(x, u), self.read_slope(x, u)
+        (after, F), (read, J) = self.transition_jacobian(x, u), self.measurement_jacobian(x, u)
         point = np.concatenate([x, u])
         return LinearModel(
             A=F[:, :n], B=F[:, n:], d=after - F @ point,
@@ -78,10 +78,10 @@ class LinearDynamics(Dynamics):
     def read(self, points: Matrix, u: Vector) -> Matrix:
         return _apply(self._read, points, u)
 
-    def step_slope(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
+    def transition_jacobian(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
         return _apply(self._step, x, u), self._step[:, :-1]
 
-    def read_slope(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
+    def measurement_jacobian(self, x: Vector, u: Vector) -> tuple[Vector, Matrix]:
         return _apply(self._read, x, u), self._read[:, :-1]
 
 

@@ -46,41 +46,45 @@ class Integrator:
         self._lock = threading.Lock()
         self._rates = Compiled([x, held], [rates])
         point = casadi.vertcat(x, held)
-        plain, sloped = (record(point, rates, sloped=sloped) for sloped in (False, True))
+        plain, with_jacobian = (record(point, rates, with_jacobian=on) for on in (False, True))
         tolerances = _TOLERANCES if self._n < _LARGE_FROM else _LARGE_TOLERANCES
-        self.system = plain and sloped and System(plain, sloped, span, sizes, *tolerances)
+        self.system = (
+            plain and with_jacobian and System(plain, with_jacobian, span, sizes, *tolerances)
+        )
 
     def values(self, x: Vector, held: Vector) -> Vector:
         found = self._explicit(x, held, 0)
-        return (found or self._implicit(x, held, sloped=False))[0]
+        return (found or self._implicit(x, held, with_jacobian=False))[0]
 
-    def slope(self, x: Vector, held: Vector) -> tuple[Vector, Matrix]:
+    def jacobian(self, x: Vector, held: Vector) -> tuple[Vector, Matrix]:
         """The state after the sample, and its Jacobian by x and then by `held`."""
-        return self._explicit(x, held, self._width) or self._implicit(x, held, sloped=True)
+        return self._explicit(x, held, self._width) or self._implicit(x, held, with_jacobian=True)
 
     def _explicit(self, x: Vector, held: Vector, columns: int) -> tuple[Vector, Matrix] | None:
         """None if the plant is too stiff."""
         if self.system is None:
             return None
-        point, slope = np.concatenate([x, held]), np.empty((self._n, columns))
-        h = integrate_once(self.system, point, slope)
+        point, jacobian = np.concatenate([x, held]), np.empty((self._n, columns))
+        h = integrate_once(self.system, point, jacobian)
         reached = point[: self._n]
         if h > 0:
             raise GaveUpError(reached, reached + 2 * h * self._rates(reached, held))
-        return None if h == TOO_STIFF else (reached, slope)
+        return None if h == TOO_STIFF else (reached, jacobian)
 
-    def _implicit(self, x: Vector, held: Vector, *, sloped: bool) -> tuple[Vector, Matrix]:
+    def _implicit(self, x: Vector, held: Vector, *, with_jacobian: bool) -> tuple[Vector, Matrix]:
         try:
             with self._lock:
                 if "_cvodes" not in vars(self):
                     with building():
                         _ = self._cvodes
-                plain, with_slope = self._cvodes
+                plain, differentiated = self._cvodes
                 # Alone first, since a failure inside another function floods the log.
                 after = plain(x0=x / self._sizes, p=held)["xf"].full().ravel() * self._sizes
-                slope = with_slope(np.concatenate([x, held])).full() if sloped else after
-            if np.isfinite(after).all() and np.isfinite(slope).all():
-                return after, slope
+                jacobian = (
+                    differentiated(np.concatenate([x, held])).full() if with_jacobian else after
+                )
+            if np.isfinite(after).all() and np.isfinite(jacobian).all():
+                return after, jacobian
         except RuntimeError:
             pass
         raise GaveUpError(x, x + self._span * self._rates(x, held))
@@ -94,5 +98,5 @@ class Integrator:
         solver = casadi.integrator("cvodes", "cvodes", problem, 0, self._span, _CVODES)
         point = casadi.MX.sym("point", self._width)
         after = solver(x0=point[: self._n] / self._sizes, p=point[self._n :])["xf"] * self._sizes
-        slope = casadi.jacobian(after, point, {"allow_reverse": False})
-        return solver, casadi.Function("slope", [point], [slope])
+        jacobian = casadi.jacobian(after, point, {"allow_reverse": False})
+        return solver, casadi.Function("jacobian", [point], [jacobian])

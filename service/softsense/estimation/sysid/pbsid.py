@@ -1,8 +1,12 @@
-"""A first innovation model with no search, by predictor-based subspace identification.
+"""A first innovation model with no search, by predictor-based subspace identification (PBSID).
 
-One long ARX model says how the past shows in the future. The largest singular vectors of that
-are the states, and the matrices follow by least squares. It holds under feedback too. The method
-is Chiuso's (Automatica 43, 2007).
+With z = [u, y] and F = A - K C, one long ARX model gives the predictor's Markov parameters:
+
+    y(k) = sum over j of C F^(j-1) [B - K D, K] z(k-j) + D u(k) + e(k)
+
+Stacked, they map the past to [C; C F; C F^2; ...] x(k). The largest singular vectors of that are
+the states, and the matrices follow by least squares. It holds under feedback too. The method is
+Chiuso's (Automatica 43, 2007).
 """
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Fitting an innovation model by its prediction errors, which is maximum likelihood.
 
+    x(k+1) = A x + B u + K e + d,    e = y - C x - D u - f,    minimise  log det(sum e e' / N)
+
 The model is one matrix, which takes [x, u, e, 1] to the next x above and to y less e below:
 
     [[A, B, K, d],
@@ -65,23 +67,27 @@ def refine(structure: Structure, start: Vector, record: Record, rounds: int) -> 
     seen = ~np.isnan(record.y)
     for _ in range(rounds if math.isfinite(fit.cost) else 0):
         whiten = np.linalg.inv(np.linalg.cholesky(fit.Re))
-        slopes = _slopes(fit.system, fit.states, record.u, errors, seen, structure.free, whiten)
-        slopes = slopes.reshape(-1, len(structure.free))
-        curvature, pull = slopes.T @ slopes, slopes.T @ (errors @ whiten.T).ravel()
-        excess, excess_slopes = _slowness(fit.system, structure.order, len(errors))
-        excess_slopes = np.pad(excess_slopes, ((0, 0), (structure.order, 0)))[:, structure.free]
-        curvature += excess_slopes.T @ excess_slopes
-        pull += excess @ excess_slopes
+        jacobian = _error_jacobian(
+            fit.system, fit.states, record.u, errors, seen, structure.free, whiten
+        )
+        jacobian = jacobian.reshape(-1, len(structure.free))
+        hessian, gradient = jacobian.T @ jacobian, jacobian.T @ (errors @ whiten.T).ravel()
+        excess, excess_jacobian = _slowness(fit.system, structure.order, len(errors))
+        excess_jacobian = np.pad(excess_jacobian, ((0, 0), (structure.order, 0)))[:, structure.free]
+        hessian += excess_jacobian.T @ excess_jacobian
+        gradient += excess @ excess_jacobian
         if not structure.is_direct:
             moved = [structure.build(each) for each in fit.parameters + _STEP * np.eye(len(start))]
             moves = (moved - structure.build(fit.parameters))[:, structure.free] / _STEP
-            curvature, pull = moves @ curvature @ moves.T, moves @ pull
-        if not np.isfinite(curvature).all():
+            hessian, gradient = moves @ hessian @ moves.T, moves @ gradient
+        if not np.isfinite(hessian).all():
             break
-        size = np.sqrt(curvature.diagonal() + 1e-12 * curvature.diagonal().max() + 1e-300)
-        bends, axes = np.linalg.eigh(curvature / size / size[:, None])
+        size = np.sqrt(hessian.diagonal() + 1e-12 * hessian.diagonal().max() + 1e-300)
+        eigenvalues, axes = np.linalg.eigh(hessian / size / size[:, None])
         while damping < 1e6:
-            step = axes @ (axes.T @ (pull / size) / (np.maximum(bends, 0) + damping)) / size
+            step = (
+                axes @ (axes.T @ (gradient / size) / (np.maximum(eigenvalues, 0) + damping)) / size
+            )
             tried, tried_errors = _evaluated(structure, fit.parameters - step, record)
             if tried.cost < fit.cost:
                 break
@@ -111,18 +117,18 @@ def _evaluated(structure: Structure, parameters: Vector, record: Record) -> tupl
 
 
 def _slowness(system: Matrix, n: int, count: int) -> tuple[Vector, Matrix]:
-    """By how much each mode of A - K C is too slow, and that figure's slopes by the matrix."""
+    """By how much each mode of A - K C is too slow, and the Jacobian of that by the matrix."""
     p = len(system) - n
     K, C = system[:n, -1 - p : -1], system[n:, :n]
     modes, right = np.linalg.eig(system[:n, :n] - K @ C)
     excess = (np.abs(modes) - max(1 - _MEMORIES / count, 0.9)) * count / 2
     slow = np.flatnonzero(excess > 0)
-    slopes = np.zeros((len(slow), *system.shape))
+    jacobian = np.zeros((len(slow), *system.shape))
     left = np.linalg.pinv(right) if len(slow) else right
-    for slope, at in zip(slopes, slow, strict=True):
+    for row, at in zip(jacobian, slow, strict=True):
         by_A = (np.outer(left[at], right[:, at]) * np.conj(modes[at])).real / abs(modes[at])
-        slope[:n, :n], slope[:n, -1 - p : -1], slope[n:, :n] = by_A, -by_A @ C.T, -K.T @ by_A
-    return excess[slow], slopes.reshape(len(slow), system.size) * count / 2
+        row[:n, :n], row[:n, -1 - p : -1], row[n:, :n] = by_A, -by_A @ C.T, -K.T @ by_A
+    return excess[slow], jacobian.reshape(len(slow), system.size) * count / 2
 
 
 @jit(nogil=True)
@@ -151,7 +157,7 @@ def _predict(system: Matrix, x0: Vector, u: Matrix, y: Matrix) -> tuple[Matrix, 
 
 
 @jit(nogil=True)
-def _slopes(
+def _error_jacobian(
     system: Matrix,
     states: Matrix,
     u: Matrix,
@@ -163,7 +169,7 @@ def _slopes(
     """(samples, measurements, free): of the whitened errors, by each free entry."""
     (count, n), m, p, d = states.shape, u.shape[1], errors.shape[1], len(free)
     width = system.shape[1]
-    slopes, z = np.zeros((count, p, d)), np.ones(width)
+    jacobian, z = np.zeros((count, p, d)), np.ones(width)
     dx, de, after = np.zeros((n, d)), np.zeros((p, d)), np.zeros((n, d))
     rows, columns = (free - n) // width, (free - n) % width
     for at in range(d):
@@ -183,14 +189,14 @@ def _slopes(
             for j in range(n if seen[k, i] else 0):
                 _add(de, i, -system[n + i, j], dx, j)
             for j in range(i + 1):
-                _add(slopes[k], i, whiten[i, j], de, j)
+                _add(jacobian[k], i, whiten[i, j], de, j)
         for i in range(n):
             for j in range(n):
                 _add(after, i, system[i, j], dx, j)
             for j in range(p):
                 _add(after, i, system[i, n + m + j], de, j)
         dx, after = after, dx
-    return slopes
+    return jacobian
 
 
 @jit(inline="always")

@@ -1,4 +1,9 @@
-"""A dynamic model from a record of inputs and regular measurements."""
+"""A dynamic model from a record of inputs and regular measurements.
+
+Orders and delays are tried in turn, each fitted by prediction error. The least BIC wins:
+
+    BIC = -2 log-likelihood + parameters x log(samples)
+"""
 
 import math
 from collections.abc import Callable
@@ -164,12 +169,12 @@ class _Search:
         if (key := tuple(delays.tolist())) in self._tried:
             return
         self._progress(1 - 0.85 ** len(self._tried))
-        fitter, best, misses = self._fitter(delays, orders[-1]), None, 0
+        fitter, best, failures = self._fitter(delays, orders[-1]), None, 0
         for order in orders:
             found = fitter.fit(order, 1 if self._is_large else _ROUNDS)
             is_better = self._criterion(found) < self._criterion(best)
-            best, misses = (found, 0) if is_better else (best, misses + 1)
-            if misses > _PATIENCE - self._is_large:
+            best, failures = (found, 0) if is_better else (best, failures + 1)
+            if failures > _PATIENCE - self._is_large:
                 break
         self._tried[key] = best
 

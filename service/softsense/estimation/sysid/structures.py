@@ -1,4 +1,10 @@
-"""The families of models that identification chooses among, each fitted at a given order."""
+"""The families of models that identification chooses among, each fitted at a given order.
+
+state space    x(k+1) = A x + B u + K e,   y = C x + D u + e
+ARX            A(q) y = B(q) u + e
+ARMAX          A(q) y = B(q) u + C(q) e
+Box-Jenkins    y = B(q) / F(q) u + C(q) / D(q) e
+"""
 
 from dataclasses import dataclass
 from typing import Literal, TypeAlias

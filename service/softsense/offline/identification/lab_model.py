@@ -30,12 +30,12 @@ class LabModel:
     signal: Signal
     terms: list[tuple[Signal, Shape]]
     weights: Vector
-    doubt: Matrix  # a root of the weights' covariance
+    covariance_root: Matrix  # a root of the weights' covariance
     level: float  # with the inputs at their nominal values
     spread: float  # of the results
     noise: float
-    fading: tuple[float, float]  # the standard deviation and the time constant
-    wander: float  # a standard deviation, added in each sample
+    ar1_bias: tuple[float, float]  # the standard deviation and the time constant
+    random_walk: float  # a standard deviation, added in each sample
     count: int
     errors: tuple[float, float]  # of a result that is left out: with the inputs, and with none
     notes: list[str]
@@ -92,11 +92,13 @@ def fit_lab_model(signal: Signal, recording: Recording, history: HeldHistory) ->
         (values - centre) / scale, np.diff(samples, prepend=samples[0]) / gap, 0 * values
     )
     X, members = Candidates(inputs, samples, gap).columns(list(prior)), np.array([*prior.values()])
-    fit = maximise(X, every, members[:, None], best.fit.figures, np.zeros(1), 60)
-    # The evidence takes the shapes and the noise figures as known, so its band is too narrow.
+    fit = maximise(X, every, members[:, None], best.fit.hyperparameters, np.zeros(1), 60)
+    # The fit takes the shapes and the hyperparameters as known, so its band is too narrow.
     chosen = min((2 * len(best.groups) + 2) / len(values), 1 / 3)
     wider = (1 + chosen) / (1 - chosen)
-    noise, fading, time_constant, wander = (np.exp(fit.figures) * [wider, wider, 1, wider]).tolist()
+    noise, ar1_bias, time_constant, random_walk = (
+        np.exp(fit.hyperparameters) * [wider, wider, 1, wider]
+    ).tolist()
     units = scale / sizes[[source for source, _ in prior]]
     none = search.errors(search.without_inputs)[0] * scale
     return LabModel(
@@ -107,8 +109,8 @@ def fit_lab_model(signal: Signal, recording: Recording, history: HeldHistory) ->
         float(values.mean() - scale * (X @ fit.w).mean()),
         float(values.std()),
         scale * noise**0.5,
-        (scale * fading**0.5, time_constant * gap),
-        scale * (wander / gap) ** 0.5,
+        (scale * ar1_bias**0.5, time_constant * gap),
+        scale * (random_walk / gap) ** 0.5,
         len(values),
         (float(np.sqrt(np.mean(errors**2))), float(np.sqrt(np.mean(none**2)))),
         [f"{signal.name}: {note}" for note in notes],

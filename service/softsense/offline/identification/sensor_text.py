@@ -43,17 +43,17 @@ def regression_text(
     taken = {signal.name for signal in (*inputs, *(model.signal for model in models))}
     lines = [*_heading(heading), *_inputs(inputs), "measurements:"]
     for model in models:
-        figures = (
+        hyperparameters = (
             f"lab: true, nominal: {rounded(model.level, model.noise)!r}, std: {model.noise:.4g}"
         )
-        lines.append(_signal(model.signal, figures))
+        lines.append(_signal(model.signal, hyperparameters))
     lines += ["", "disturbances:  # what the inputs do not explain; each lab result corrects these"]
     for model in models:
-        name, (size, time_constant) = model.signal.name, model.fading
+        name, (size, time_constant) = model.signal.name, model.ar1_bias
         added = size * np.sqrt(-np.expm1(-2 / time_constant))
         lines += [
             f"  - {{name: {_unused(f'{name}_bias', taken)}, acts_on: {_word(name)}, "
-            f"initial_std: {model.spread:.4g}, process_std: {model.wander:.4g}}}",
+            f"initial_std: {model.spread:.4g}, process_std: {model.random_walk:.4g}}}",
             f"  - {{name: {_unused(f'{name}_upset', taken)}, acts_on: {_word(name)}, "
             f"initial_std: {size:.4g}, process_std: {added:.4g}, "
             f"time_constant: {time_constant * per_sample:.4g}{unit}}}",
@@ -74,7 +74,9 @@ def regression_text(
 
     lines.append(f"  drift_time: {span * per_sample:.12g}  # shorter lets the weights adapt faster")
     lines.append("  terms:  # weight x (input - nominal), after its dead time and its lag")
-    doubts = ["  shared_doubt:  # how unsure the weights are, together; a row goes with its term"]
+    root_rows = [
+        "  shared_doubt:  # how unsure the weights are, together; a row goes with its term"
+    ]
     before, counts = 0, dict[str, int]()
     for model in models:
         for at, (source, (dead_time, lag)) in enumerate(model.terms):
@@ -89,9 +91,11 @@ def regression_text(
                 s != stem and s.startswith(f"{stem}_") for s in counts
             )
             lines.append(f"    - {{{', '.join(keys + [f'name: {name}'] * (not is_implied))}}}")
-            doubts.append(f"    {name}: {_row([0.0] * before + [*model.doubt[at, : at + 1]], 5)}")
+            root_rows.append(
+                f"    {name}: {_row([0.0] * before + [*model.covariance_root[at, : at + 1]], 5)}"
+            )
         before += len(model.terms)
-    return "\n".join([*lines, *doubts, ""])
+    return "\n".join([*lines, *root_rows, ""])
 
 
 def state_space_text(

@@ -192,7 +192,7 @@ def _effects(model: LabModel) -> dict[str, tuple[float, float, float]]:
         weights, delays = model.weights[own], [sum(model.terms[at][1]) for at in own]
         effects[name] = (
             float(weights.sum()),
-            float(np.linalg.norm(model.doubt[own].sum(axis=0))),
+            float(np.linalg.norm(model.covariance_root[own].sum(axis=0))),
             float(np.average(delays, weights=np.abs(weights) + 1e-300)),
         )
     return effects

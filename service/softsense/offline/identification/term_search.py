@@ -1,4 +1,4 @@
-"""Choosing a regression's terms, by their evidence less the price of having looked for them.
+"""Choosing a regression's terms, by their evidence less a penalty for having looked for them.
 
 A group of terms shares one prior variance. It is one input through one lag and dead time, which
 suits a plant with a few real causes; or all the inputs through the same, which suits one whose
@@ -17,14 +17,15 @@ from softsense.estimation.core.arrays import Matrix, Vector
 from softsense.offline.identification.candidates import Candidates, Shape
 from softsense.offline.identification.marginal_likelihood import (
     STARTS,
-    Evidence,
+    Hyperparameters,
+    MarginalLikelihoodFit,
     Results,
     left_out_errors,
     maximise,
     whiten,
 )
 
-_PRICE = 1.25  # of a group, in logs of the number of groups like it
+_PENALTY = 1.25  # of a group, in logs of the number of groups like it
 _CONVINCING = 2.0  # the log-evidence by which the inputs must beat having none
 _MOST_STEPS, _PATIENCE = 16, 3
 _MOST_TERMS, _MOST_POOLED = 120, 60
@@ -43,12 +44,12 @@ class Group(NamedTuple):
 class Model:
     groups: tuple[Group, ...]
     terms: list[tuple[int, Shape]]
-    fit: Evidence
-    price: float
+    fit: MarginalLikelihoodFit
+    penalty: float
 
     @property
     def cost(self) -> float:
-        return self.fit.cost + self.price
+        return self.fit.cost + self.penalty
 
 
 class TermSearch:
@@ -60,7 +61,7 @@ class TermSearch:
 
     def run(self, on_progress: Callable[[float], None]) -> Model:
         best = model = min((self._fit((), start, []) for start in STARTS), key=_cost)
-        table, misses = self._candidates.table(self._candidates.shapes, self._all), 0
+        table, failures = self._candidates.table(self._candidates.shapes, self._all), 0
         for step in range(_MOST_STEPS if self._all else 0):
             on_progress(1 - 0.8**step)
             if not (grown := list(self._grown(model, table))):
@@ -72,8 +73,8 @@ class TermSearch:
             refined = self._refined(model)
             if refined.cost < best.cost - 0.01 or len(refined.groups) == len(model.groups):
                 model = refined
-            best, misses = (model, 0) if model.cost < best.cost - 0.01 else (best, misses + 1)
-            if misses == _PATIENCE or len(model.terms) > _MOST_TERMS:
+            best, failures = (model, 0) if model.cost < best.cost - 0.01 else (best, failures + 1)
+            if failures == _PATIENCE or len(model.terms) > _MOST_TERMS:
                 break
         best, none = min(self._seen.values(), key=_cost), self.without_inputs
         return best if best.cost < none.cost - _CONVINCING else none
@@ -95,11 +96,15 @@ class TermSearch:
                 total += math.exp(-behind)
                 for term, variance in zip(model.terms, model.fit.prior.tolist(), strict=True):
                     prior[term] = prior.get(term, 0.0) + math.exp(-behind) * variance
-        least = _NEGLIGIBLE * np.exp(best.fit.figures[:2]).sum() * total
+        least = _NEGLIGIBLE * best.fit.hyperparameters.short_term_variance * total
         return {term: prior[term] / total for term in sorted(prior) if prior[term] > least}
 
     def _fit(
-        self, groups: Sequence[Group], figures: Vector, scales: Sequence[float], rounds: int = 25
+        self,
+        groups: Sequence[Group],
+        hyperparameters: Hyperparameters,
+        scales: Sequence[float],
+        rounds: int = 25,
     ) -> Model:
         terms = sorted({(source, group.shape) for group in groups for source in group.inputs})
         members = [
@@ -109,21 +114,21 @@ class TermSearch:
             self._candidates.columns(terms),
             self.results,
             np.array(members, dtype=np.float64).reshape(len(terms), len(groups)),
-            figures,
+            hyperparameters,
             np.array(scales),
             rounds,
         )
-        model = Model(tuple(groups), terms, fit, sum(map(self._price, groups)))
+        model = Model(tuple(groups), terms, fit, sum(map(self._penalty, groups)))
         self._seen[frozenset(groups)] = min(
             self._seen.get(frozenset(groups), model), model, key=_cost
         )
         return model
 
-    def _price(self, group: Group) -> float:
+    def _penalty(self, group: Group) -> float:
         (dead_time, lag), choices = group.shape, self._candidates
         which = math.log(len(self._all)) if len(group.inputs) == 1 else 0.0
         lags = math.log(len(choices.lags)) * (1 if lag else 0.5)
-        return _PRICE * (which + lags + (math.log(len(choices.delays)) if dead_time else 0))
+        return _PENALTY * (which + lags + (math.log(len(choices.delays)) if dead_time else 0))
 
     def _grown(self, model: Model, table: Matrix) -> Iterator[Model]:
         """With each of the two most promising new groups of each kind."""
@@ -132,33 +137,39 @@ class TermSearch:
         kinds += [[Group(self._all, shape) for shape in shapes]] * (width > 1)
         gains = self._gains(model, table, [len(groups[0].inputs) for groups in kinds])
         for groups, (gain, scale) in zip(kinds, gains, strict=True):
-            order = np.argsort(np.array([*map(self._price, groups)]) - gain, kind="stable").tolist()
+            order = np.argsort(
+                np.array([*map(self._penalty, groups)]) - gain, kind="stable"
+            ).tolist()
             for at in [
                 at for at in order[: len(model.groups) + 2] if groups[at] not in model.groups
             ][:2]:
                 scales = [*model.fit.scales, scale[at]]
-                yield self._fit([*model.groups, groups[at]], model.fit.figures, scales)
+                yield self._fit([*model.groups, groups[at]], model.fit.hyperparameters, scales)
 
     def _refined(self, model: Model) -> Model:
         """Each group in turn is kept, dropped, moved to the best shape nearby, or cut down to the
         input that does most in it."""
         for at in reversed(range(len(model.groups))):
-            groups, figures, scales = [*model.groups], model.fit.figures, [*model.fit.scales]
+            groups, hyperparameters, scales = (
+                [*model.groups],
+                model.fit.hyperparameters,
+                [*model.fit.scales],
+            )
             group, _ = groups.pop(at), scales.pop(at)
-            without = self._fit(groups, figures, scales, 0)
+            without = self._fit(groups, hyperparameters, scales, 0)
             sizes = dict(zip(model.terms, np.abs(model.fit.w).tolist(), strict=True))
             strongest = max(group.inputs, key=lambda source: sizes[source, group.shape])
-            options = [model, self._fit(groups, figures, scales)]
+            options = [model, self._fit(groups, hyperparameters, scales)]
             for inputs in dict.fromkeys([group.inputs, (strongest,)]):
                 shapes = self._candidates.near(group.shape, finely=len(inputs) == 1)
                 table = self._candidates.table(shapes, inputs)
                 ((gain, scale),) = self._gains(without, table, [len(inputs)])
                 moves = [Group(inputs, shape) for shape in shapes]
-                best = int(np.argmax(gain - [*map(self._price, moves)]))
+                best = int(np.argmax(gain - [*map(self._penalty, moves)]))
                 if moves[best] not in model.groups:
                     moved = [*groups[:at], moves[best], *groups[at:]]
                     starts = [*scales[:at], scale[best], *scales[at:]]
-                    options.append(self._fit(moved, figures, starts))
+                    options.append(self._fit(moved, hyperparameters, starts))
             model = min(options, key=_cost)
         return model
 
@@ -169,8 +180,8 @@ class TermSearch:
         errors' scale free to shrink; and at what prior variance."""
         fit, results, count = model.fit, self.results, len(table)
         own = np.column_stack([self._candidates.columns(model.terms), results.y])
-        W = whiten(own, results, fit.figures)[0]
-        new = whiten(table.reshape(count, -1), results, fit.figures)[0].T
+        W = whiten(own, results, fit.hyperparameters)[0]
+        new = whiten(table.reshape(count, -1), results, fit.hyperparameters)[0].T
         e = W[:, -1] - W[:, :-1] @ fit.w
         spreads, axes = np.linalg.eigh(fit.P)
         known, pull = new @ (W[:, :-1] @ (axes * np.sqrt(np.maximum(spreads, 0)))), new @ e
@@ -191,13 +202,16 @@ class TermSearch:
             errors, variances = self.errors(model)
             excess = np.maximum((errors / _OUTLYING) ** 2 - variances, 0)
             self.results = self.results._replace(
-                excess=excess / np.exp(model.fit.figures[:2]).sum()
+                excess=excess / model.fit.hyperparameters.short_term_variance
             )
-            model = self._fit(model.groups, model.fit.figures, [*model.fit.scales])
+            model = self._fit(model.groups, model.fit.hyperparameters, [*model.fit.scales])
         earlier, self._seen = self._seen, {frozenset(model.groups): model}
         for other in earlier.values():
             self._fit(
-                other.groups, other.fit.figures, [*other.fit.scales], 8 if other.groups else 40
+                other.groups,
+                other.fit.hyperparameters,
+                [*other.fit.scales],
+                8 if other.groups else 40,
             )
         return model
 

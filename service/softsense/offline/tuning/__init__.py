@@ -1,1 +1,1 @@
-"""Noise figures and parameters from recorded data: the work behind `softsense tune`."""
+"""Noise levels and parameters from recorded data: the work behind `softsense tune`."""

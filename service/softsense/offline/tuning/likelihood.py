@@ -10,7 +10,7 @@ from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.estimation.core.interface import Block, Estimator, LabValues
 from softsense.estimation.gating import GatedEstimator
 from softsense.estimation.linear.kalman import KalmanEstimator
-from softsense.estimation.nonlinear.base import Setting
+from softsense.estimation.nonlinear.base import NonlinearProblem
 from softsense.estimation.nonlinear.extended import ExtendedEstimator
 from softsense.offline.outliers import fault_codes, spikes
 from softsense.offline.recording import Recording
@@ -43,13 +43,13 @@ class Evaluator:
         self._first = int(usable[:, :m].argmax(axis=0).max(initial=0))
         count, held = len(usable), screen.start()
         self._u, self._y = np.empty((count, m)), np.empty((count, len(config.measurements)))
-        self._doubted = np.zeros(count, np.bool_)  # a lost input would be taken for noise
+        self._unsettled = np.zeros(count, np.bool_)  # a lost input would be taken for noise
         resting = np.zeros(count, np.bool_)
         for start in range(0, count, _AT_ONCE):
             rows = slice(start, start + _AT_ONCE)
             screened = screen.apply(held, start, readings[rows], self._first)
-            self._u[rows], self._y[rows], held = screened.u, screened.y, screened.held
-            self._doubted[rows], resting[rows] = screened.unsettled, screened.resting
+            self._u[rows], self._y[rows], held = screened.u, screened.y, screened.screening
+            self._unsettled[rows], resting[rows] = screened.unsettled, screened.resting
         self.spikes = 0
         for column in self._y.T:
             wild = spikes(column)
@@ -71,7 +71,7 @@ class Evaluator:
         lab = self._results.values(config, grid, 0, count)
         self._is_read = ~np.isnan(self._y)
         self._is_read[lab.row, lab.measurement] = True
-        self._is_read[self._doubted] = self._is_read[: self._first] = False
+        self._is_read[self._unsettled] = self._is_read[: self._first] = False
         self.counts = self._is_read.sum(axis=0)
         self._kept, self._weights = _thinned(self._is_read)
         self._labs: dict[int, tuple[Block, Vector]] = {}
@@ -93,10 +93,10 @@ class Evaluator:
             rows = slice(start, start + _AT_ONCE)
             variance = config.model.R.diagonal()[block.lab.measurement] + extra
             lab, repeats = _merged(replace(block.lab, variance=variance))
-            done = estimator.advance(checkpoint, replace(block, lab=lab), report_all=False)
-            is_sound = ~done.failed[:, None] & ~np.isnan(done.innovations)
-            z = np.where(is_sound, done.innovations, 0)
-            std = np.where(is_sound, done.innovation_stds, 1)
+            run = estimator.advance(checkpoint, replace(block, lab=lab), report_all=False)
+            is_sound = ~run.failed[:, None] & ~np.isnan(run.normalized_innovations)
+            z = np.where(is_sound, run.normalized_innovations, 0)
+            std = np.where(is_sound, run.innovation_stds, 1)
             counts = is_sound & self._is_read[rows]
             squares = np.concatenate([z[counts], repeats[0]]) ** 2
             far = squares > WILD**2
@@ -105,8 +105,8 @@ class Evaluator:
             cost += np.log(std[counts]).sum() + np.log(repeats[1]).sum()
             kept.append(np.array([z[self._kept[rows]], std[self._kept[rows]]]))
             repeated.append(repeats)
-            failed, wild = failed + int(done.failed.sum()), wild + int(far.sum())
-            checkpoint = done.checkpoint
+            failed, wild = failed + int(run.failed.sum()), wild + int(far.sum())
+            checkpoint = run.checkpoint
         both = np.hstack(kept + repeated)
         weights = np.pad(self._weights, (0, both.shape[1] - len(self._weights)), constant_values=1)
         return Likelihood(failed, float(cost), wild, both[0], both[1], weights)
@@ -138,7 +138,7 @@ def _filter_of(config: SensorConfig) -> Estimator:
         return KalmanEstimator(config.model, config.initial)
     low, high = np.array([state.bounds for state in config.states]).T
     return ExtendedEstimator(
-        Setting(config.dynamics, config.model, config.initial, low, high, False)
+        NonlinearProblem(config.dynamics, config.model, config.initial, low, high, False)
     )
 
 

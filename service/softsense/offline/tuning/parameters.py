@@ -1,7 +1,7 @@
 """The numbers of a sensor file that may be tuned. Only they are changed in its text.
 
-Each figure is moved by a coordinate that starts at 0. For a noise figure that is the log of a
-factor. For a parameter it is much the same, but it can cross zero.
+Each is moved by a coordinate that starts at 0. For a standard deviation, that is the log of a
+factor. For a model's parameter it is much the same, but it can cross zero.
 """
 
 import math
@@ -26,7 +26,7 @@ _ANCHOR = re.compile(r"(?:[&!]\S+\s+)*")
 
 
 @dataclass(frozen=True)
-class Figure:
+class Parameter:
     label: str
     line: int
     start: float
@@ -62,10 +62,10 @@ class Figure:
 
 @dataclass
 class _Cell:
-    """A number in the file: one figure, or an entry of a covariance between two."""
+    """A number in the file: one parameter, or an entry of a covariance between two."""
 
     entry: Entry
-    figures: tuple[int | None, ...]
+    parameters: tuple[int | None, ...]
     start: float = field(init=False)
     text: str = field(init=False)
 
@@ -73,16 +73,16 @@ class _Cell:
         self.start, self.text = self.entry.number(), self.entry.node.value
 
 
-class Figures:
+class TunableParameters:
     def __init__(self, path: Path) -> None:
-        self.all: list[Figure] = []
+        self.all: list[Parameter] = []
         self._cells: dict[int, _Cell] = {}  # by node, which an alias may share among keys
-        self._text = _with_automatic_figures(path, read_source(path))
+        self._text = _with_automatic_stds(path, read_source(path))
         self._document = parse_document(path, self._text)
         root = self._document.section(None)
         for label, entry in _deviations(root):
             if entry.number() > 0:
-                self._add(entry, Figure(label, entry.line, entry.number()))
+                self._add(entry, Parameter(label, entry.line, entry.number()))
         self._add_matrices(root.section("noise", ("P0", "Q", "R", "S", "W", "N")))
         for keys in _items(root, "parameters"):
             if keys.read("fit", Entry.flag, False):
@@ -91,11 +91,11 @@ class Figures:
                 entry = keys["value"]
                 self._add(
                     entry,
-                    Figure(keys["name"].text(), entry.line, entry.number(), False, (low, high)),
+                    Parameter(keys["name"].text(), entry.line, entry.number(), False, (low, high)),
                 )
 
     def sensor(self, point: Vector) -> SensorConfig:
-        """Raises `InputError` where the figures make no valid sensor."""
+        """Raises `InputError` where the parameters make no valid sensor."""
         self._set(point, 17, 17)
         return sensor_from(self._document)
 
@@ -115,19 +115,20 @@ class Figures:
 
     def _set(self, point: Vector, noise_digits: int, digits: int) -> None:
         for cell in self._cells.values():
-            moves = [0.0 if at is None else float(point[at]) for at in cell.figures]
+            moves = [0.0 if at is None else float(point[at]) for at in cell.parameters]
             text = f"{cell.start * math.exp(sum(moves)):.{digits}g}"
-            if len(cell.figures) == 1 and (at := cell.figures[0]) is not None:
-                figure = self.all[at]
-                text = f"{figure.value(moves[0]):.{noise_digits if figure.is_noise else digits}g}"
-                if not figure.bounds[0] <= float(text) <= figure.bounds[1]:
-                    text = repr(figure.value(moves[0]))
+            if len(cell.parameters) == 1 and (at := cell.parameters[0]) is not None:
+                parameter = self.all[at]
+                kept = noise_digits if parameter.is_noise else digits
+                text = f"{parameter.value(moves[0]):.{kept}g}"
+                if not parameter.bounds[0] <= float(text) <= parameter.bounds[1]:
+                    text = repr(parameter.value(moves[0]))
             cell.entry.node.value = text if any(moves) else cell.text
 
-    def _add(self, entry: Entry, figure: Figure) -> None:
+    def _add(self, entry: Entry, parameter: Parameter) -> None:
         if id(entry.node) not in self._cells:
             self._cells[id(entry.node)] = _Cell(entry, (len(self.all),))
-            self.all.append(figure)
+            self.all.append(parameter)
 
     def _add_matrices(self, noise: Section) -> None:
         """Each noise is scaled as a whole, which keeps its correlations."""
@@ -138,7 +139,7 @@ class Figures:
                 own.append(len(self.all) if numbers[at] > 0 else None)
                 if numbers[at] > 0:
                     self.all.append(
-                        Figure(f"sqrt(noise.{letter}[{at + 1}])", row.line, numbers[at] ** 0.5)
+                        Parameter(f"sqrt(noise.{letter}[{at + 1}])", row.line, numbers[at] ** 0.5)
                     )
         for letter, sides in {"Q": "QQ", "W": "QQ", "R": "RR", "N": "RR", "S": "QR"}.items():
             rows, columns = (scales.get(side, [None] * LIMIT_SIGNALS) for side in sides)
@@ -171,8 +172,8 @@ def _deviations(root: Section) -> Iterator[tuple[str, Entry]]:
         yield from ((f"disturbance_{at}.process_std", e) for at, e in enumerate(listing, 1))
 
 
-def _with_automatic_figures(path: Path, text: str) -> str:
-    """`disturbances: auto`, spelt out so that its figures can be tuned."""
+def _with_automatic_stds(path: Path, text: str) -> str:
+    """`disturbances: auto`, spelt out so that its standard deviations can be tuned."""
     document = parse_document(path, text)
     config, root = sensor_from(document), document.section(None)
     if not is_automatic(root):

@@ -1,4 +1,12 @@
-"""Maximum likelihood by Fisher scoring, and what the data say of each figure."""
+"""Maximum likelihood by Fisher scoring, and what the data say of each parameter.
+
+For the filter's innovations e with variances s, and ' for a derivative by the parameters:
+
+    cost = sum (log s + e^2 / s) / 2,    information = sum (e' e'^T / s + s' s'^T / 2 s^2)
+
+Each step solves (information + damping) step = -gradient. The inverse of the information gives
+the intervals.
+"""
 
 import math
 import os
@@ -14,9 +22,9 @@ from softsense.config.schema import SensorConfig
 from softsense.estimation import EstimationError, ModelError
 from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.offline.tuning.likelihood import WILD, Evaluator, Likelihood
-from softsense.offline.tuning.parameters import Figure, Figures
+from softsense.offline.tuning.parameters import Parameter, TunableParameters
 
-# A weak prior about the file's own figures. It keeps one that the data cannot tell from zero
+# A weak prior about the file's own values. It keeps one that the data cannot tell from zero
 # near the most that they allow, and leaves one alone that they say nothing of.
 _PRIOR_STD = 5.0
 _STEP, _LONGEST_MOVE = 1e-5, 2.0
@@ -29,10 +37,10 @@ _PROBES = (-4.0, 2.0, 4.0, 7.0)
 
 @dataclass(frozen=True)
 class Verdict:
-    figure: Figure
+    parameter: Parameter
     value: float
     interval: tuple[float, float] | None  # of 95 %; None if the data do not determine it
-    tied_to: list[str]  # the figures that it cannot be told from
+    tied_to: list[str]  # the parameters that it cannot be told from
 
 
 @dataclass(frozen=True)
@@ -44,45 +52,45 @@ class Tuned:
     is_settled: bool
 
 
-def tune(figures: Figures, evaluate: Evaluator, *, open_loop: bool = False) -> Tuned:
+def tune(parameters: TunableParameters, evaluate: Evaluator, *, open_loop: bool = False) -> Tuned:
     """With `open_loop`, the parameters are fitted first, with the process noise switched off."""
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool, np.errstate(all="ignore"):
-        return _Search(figures, evaluate, pool).run(open_loop)
+        return _Search(parameters, evaluate, pool).run(open_loop)
 
 
 class _Search:
-    def __init__(self, figures: Figures, evaluate: Evaluator, pool: Executor) -> None:
-        self._figures, self._evaluate, self._pool = figures, evaluate, pool
-        self._low, self._high = np.array([figure.limits() for figure in figures.all]).T
-        self._is_noise = np.array([figure.is_noise for figure in figures.all])
-        self._point = np.zeros(len(figures.all))
-        self._now = evaluate(figures.sensor(self._point))
+    def __init__(self, parameters: TunableParameters, evaluate: Evaluator, pool: Executor) -> None:
+        self._parameters, self._evaluate, self._pool = parameters, evaluate, pool
+        self._low, self._high = np.array([parameter.limits() for parameter in parameters.all]).T
+        self._is_noise = np.array([parameter.is_noise for parameter in parameters.all])
+        self._point = np.zeros(len(parameters.all))
+        self._now = evaluate(parameters.sensor(self._point))
         self._information, self._rounds = np.zeros((len(self._point),) * 2), 0
 
     def run(self, open_loop: bool) -> Tuned:
         before, free = self._now, np.ones(len(self._point), np.bool_)
         if open_loop:
-            quiet = np.array([figure.is_process_noise for figure in self._figures.all])
+            quiet = np.array([parameter.is_process_noise for parameter in self._parameters.all])
             self._jump(np.where(quiet, self._low, 0))
             self._optimise(~quiet)
             self._jump(np.where(self._is_noise, 0, self._point))
         is_settled = self._optimise(self._is_noise if open_loop else free)
-        self._slopes(free)
-        is_open, spread = self._is_open(), self._covariance()
-        errors = np.sqrt(spread.diagonal())
-        ties = np.abs(spread / errors / errors[:, None] - np.eye(len(errors))) > 0.9
+        self._gradient(free)
+        is_open, covariance = self._is_open(), self._covariance()
+        errors = np.sqrt(covariance.diagonal())
+        ties = np.abs(covariance / errors / errors[:, None] - np.eye(len(errors))) > 0.9
         self._keep_given(is_open & (self._is_noise | (not open_loop)))
         verdicts = [
             Verdict(
-                figure,
-                figure.value(at),
+                parameter,
+                parameter.value(at),
                 None
                 if is_open[i]
-                else (figure.value(at - 2 * errors[i]), figure.value(at + 2 * errors[i])),
-                [self._figures.all[j].label for j in np.flatnonzero(ties[i] & is_open[i])],
+                else (parameter.value(at - 2 * errors[i]), parameter.value(at + 2 * errors[i])),
+                [self._parameters.all[j].label for j in np.flatnonzero(ties[i] & is_open[i])],
             )
-            for i, (figure, at) in enumerate(
-                zip(self._figures.all, self._point.tolist(), strict=True)
+            for i, (parameter, at) in enumerate(
+                zip(self._parameters.all, self._point.tolist(), strict=True)
             )
         ]
         return Tuned(self._point, verdicts, before, self._now, is_settled)
@@ -109,14 +117,14 @@ class _Search:
     def _covariance(self) -> Matrix:
         size = np.sqrt(self._information.diagonal() + _PRIOR_STD**-2)
         whole = (self._information + np.eye(len(size)) / _PRIOR_STD**2) / size / size[:, None]
-        bends, axes = np.linalg.eigh(whole)
-        return np.asarray(axes / np.maximum(bends, 1e-13) @ axes.T / size / size[:, None])
+        eigenvalues, axes = np.linalg.eigh(whole)
+        return np.asarray(axes / np.maximum(eigenvalues, 1e-13) @ axes.T / size / size[:, None])
 
     def _is_open(self) -> Flags:
         return np.asarray(self._covariance().diagonal() > _DETERMINED**2)
 
     def _keep_given(self, is_open: Flags) -> None:
-        """Where the data have no real objection to the file's own figure."""
+        """Where the data have no real objection to the file's own value."""
         most = self._now.cost + _INDIFFERENT
         for at in np.flatnonzero(is_open):
             point = np.where(np.arange(len(is_open)) == at, 0, self._point)
@@ -130,15 +138,15 @@ class _Search:
         for _ in range(rounds):
             self._rounds += 1
             report_progress("tuning", 1 - 0.93**self._rounds)
-            slope, start = (
-                self._slopes(free) + self._point / _PRIOR_STD**2,
+            gradient, start = (
+                self._gradient(free) + self._point / _PRIOR_STD**2,
                 self._rank(self._point, self._now),
             )
-            is_stuck = np.where(slope > 0, self._point <= self._low, self._point >= self._high)
+            is_stuck = np.where(gradient > 0, self._point <= self._low, self._point >= self._high)
             moving = np.flatnonzero(free & ~is_stuck)
             if not len(moving):
                 return True
-            curvature = (
+            hessian = (
                 self._information[np.ix_(moving, moving)] + np.eye(len(moving)) / _PRIOR_STD**2
             )
             while damping < 1e7:
@@ -146,9 +154,9 @@ class _Search:
                 for share in (damping / 10, damping):
                     point, damped = (
                         self._point.copy(),
-                        curvature + share * np.diag(curvature.diagonal()),
+                        hessian + share * np.diag(hessian.diagonal()),
                     )
-                    point[moving] -= _bounded_step(damped, slope[moving])
+                    point[moving] -= _bounded_step(damped, gradient[moving])
                     points.append(point)
                 if chosen := self._move_to_best(points):
                     damping = max(damping / (30 if chosen == 1 else 1), 1e-9)
@@ -162,11 +170,11 @@ class _Search:
                 return True
         return False
 
-    def _slopes(self, free: Flags) -> Vector:
+    def _gradient(self, free: Flags) -> Vector:
         """Of the cost. Also sets the Fisher information, from how the innovations move."""
         now, steps = self._now, np.where(self._point + _STEP > self._high, -_STEP, _STEP)
         weights = np.sqrt(now.weights * np.minimum(1, (WILD / now.innovations) ** 2))
-        slope, moves = np.zeros(len(free)), np.zeros((len(free), 2 * len(weights)))
+        gradient, moves = np.zeros(len(free)), np.zeros((len(free), 2 * len(weights)))
         axes = np.flatnonzero(free)
         tried = self._likelihoods([*(self._point + np.diag(steps)[axes])])
         for at, found in zip(axes, tried, strict=True):
@@ -174,9 +182,9 @@ class _Search:
                 ratio = found.stds / now.stds
                 parts = found.innovations * ratio - now.innovations, math.sqrt(2) * np.log(ratio)
                 moves[at] = np.concatenate([weights * part for part in parts]) / steps[at]
-                slope[at] = (found.cost - now.cost) / steps[at]
+                gradient[at] = (found.cost - now.cost) / steps[at]
         self._information = np.nan_to_num(moves @ moves.T, posinf=0, neginf=0)
-        return slope
+        return gradient
 
     def _move_to_best(self, points: Sequence[Vector], by: float = 0.0) -> int:
         """Returns which one, counted from 1; or 0 if none is better by that much."""
@@ -209,21 +217,21 @@ class _Search:
 
         def begun(point: Vector) -> Future[Likelihood | None] | None:
             try:
-                return self._pool.submit(run, self._figures.sensor(point))
+                return self._pool.submit(run, self._parameters.sensor(point))
             except (InputError, ModelError, EstimationError):
                 return None
 
         return [future.result() if future else None for future in [*map(begun, points)]]
 
 
-def _bounded_step(curvature: Matrix, slope: Vector) -> Vector:
+def _bounded_step(hessian: Matrix, gradient: Vector) -> Vector:
     """Newton's step, with more curvature for each coordinate that it would take too far."""
-    size = np.sqrt(curvature.diagonal())
+    size = np.sqrt(hessian.diagonal())
     for _ in range(20):
         step = (
-            np.linalg.lstsq(curvature / size / size[:, None], slope / size, rcond=1e-15)[0] / size
+            np.linalg.lstsq(hessian / size / size[:, None], gradient / size, rcond=1e-15)[0] / size
         )
         if not (too_far := np.abs(step) > _LONGEST_MOVE).any():
             break
-        curvature = curvature + np.diag(too_far * (np.abs(slope) / _LONGEST_MOVE + _PRIOR_STD**-2))
+        hessian = hessian + np.diag(too_far * (np.abs(gradient) / _LONGEST_MOVE + _PRIOR_STD**-2))
     return np.asarray(np.clip(step, -_LONGEST_MOVE, _LONGEST_MOVE))

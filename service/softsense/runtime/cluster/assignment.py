@@ -61,7 +61,7 @@ class Offers:
         for name, config in self._service.configs.items():
             if self._tags.get(name, [None])[0] is not config:
                 self._tags[name] = config, keys_of(config)
-            subjects = (name, config.opcua.endpoint) if config.opcua else (name,)
+            subjects = name, config.endpoint
             ages = [moment - self._failed_at[each] for each in subjects if each in self._failed_at]
             rank = ABLE if not ages else FAILING if min(ages) < _RETRY_SECONDS else FAILED_BEFORE
             rank = IN_SHADOW if self._service.shadow else rank
@@ -74,8 +74,8 @@ class Offers:
         for name, live in self._service.sensors.items():
             if live.is_loaded or live.load_problem:
                 troubles[name] = not live.is_loaded
-            if live.config.opcua:
-                troubles[live.config.opcua.endpoint] = not self._service.is_connected(live)
+            if endpoint := live.config.endpoint:
+                troubles[endpoint] = not self._service.links.is_connected(live)
         self._since = {
             each: self._since.get(each, moment) for each, is_on in troubles.items() if is_on
         }

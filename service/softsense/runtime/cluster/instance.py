@@ -183,13 +183,13 @@ class Cluster:
         self.view = await self._ask(member.look)
         service, peers = self._service, self.peers
         offers = [(peer.id, *offer) for peer in peers for offer in peer.sensors.items()]
-        service.claims.elsewhere = {
+        service.links.claims.elsewhere = {
             tag
             for id, name, offer in offers
             if self.view.owners.get(name) == id
             for tag in offer.tags
         }
-        service.unlike = {
+        service.config_mismatches = {
             name
             for _, name, offer in offers
             if name in service.configs and service.configs[name].text_id != offer.version

@@ -188,7 +188,7 @@ class _Reader:
             raise
         except Exception as error:  # a fault of ours must not end the watch
             problems.append(f"{path}: cannot be read: {error!r}. Save it as plain CSV.")
-        for key, figures, group in await live.compute(_news, found, rows):
+        for key, digests, group in await live.compute(_news, found, rows):
             before = len(problems)
             if not group[0].result.id:
                 group = await live.compute(with_ids, group, self._said)
@@ -198,7 +198,7 @@ class _Reader:
                 except (InputError, ConflictError) as error:
                     problems.append(f"{path}:{filed.line}: {error}")
             if len(problems) == before:
-                rows[key] = figures
+                rows[key] = digests
         if found:  # a file that is written over each day must not pile up its old rows
             rows = {key: rows[key] for key in map(_key, found) if key in rows}
         more = f" {len(problems) - 1:,} more of its rows were refused." * (len(problems) > 1)
@@ -230,11 +230,11 @@ def _news(found: list[Filed], rows: dict[str, str]) -> list[tuple[str, str, list
     groups = defaultdict(list)
     for filed in found:
         groups[_key(filed)].append(filed)
-    figures = {
+    digests = {
         key: digest([(f.result.value, f.result.sampled_at, f.result.std, f.is_void) for f in group])
         for key, group in groups.items()
     }
-    return [(key, figures[key], groups[key]) for key in groups if rows.get(key) != figures[key]]
+    return [(key, digests[key], groups[key]) for key in groups if rows.get(key) != digests[key]]
 
 
 def _source(name: str) -> str:

@@ -95,7 +95,7 @@ async def deliver_result(
 def find_delivered(
     live: LiveSensor, id: str
 ) -> tuple[LabRecord | None, tuple[LabResult, bool] | None]:
-    """The result that a route's id stands for; and its figures, and whether it was void, as a
+    """The result that a route's id stands for; and its values, and whether it was void, as a
     folder last had them. Waits for the disk."""
     record, said = live.journal.lab.find(id), None
     if record is None and (alias := live.journal.memos.starting_with(_ALIAS + id).get(_ALIAS + id)):
@@ -138,7 +138,7 @@ def find_result(live: LiveSensor, id: str) -> LabRecord:
 async def _turn(live: LiveSensor) -> AsyncIterator[None]:
     """Polled samples wait during a turn, so a failing store is found out before it."""
     await live.until_loaded()
-    if live.config.opcua is not None:
+    if live.config.is_polled:
         await live.prove_store()
     async with live.turn():
         yield
@@ -149,7 +149,7 @@ def _agree(one: LabResult, other: LabResult) -> bool:
 
 
 def _twins(live: LiveSensor, result: LabResult) -> list[LabRecord]:
-    """Those with the same figures. Waits for the disk."""
+    """Those with the same values. Waits for the disk."""
     return [r for r in live.journal.lab.drawn_at(result.sampled_at) if _agree(r.result, result)]
 
 
@@ -190,13 +190,12 @@ async def _change(
     )
     revised_from = sensor.grid.time(sensor.latest - replayed + 1) if replayed else None
     more = beside(sensor.status(result, standing))
-    await live.commit(sensor, [*live.journal.lab.writes(record, revised_from), *more])
+    writes = [*live.journal.lab.writes(record, revised_from), *more]
+    await live.store_and_publish(sensor, writes, "lab", min(replayed, 1))
     live.counts.lab_changes += 1
     name, fields = live.config.name, about("lab_changed", result.id, live.config.name)
-    figures = f"{result.measurement} = {result.value:g} at {format_time(result.sampled_at)}"
-    log.info("%s: %s %s %s (%s).", name, change.by, change.action, result.id, figures, extra=fields)
-    if replayed:
-        live.feed.publish(sensor.estimate(), "lab")
+    summary = f"{result.measurement} = {result.value:g} at {format_time(result.sampled_at)}"
+    log.info("%s: %s %s %s (%s).", name, change.by, change.action, result.id, summary, extra=fields)
     return _receipt(live, record, replayed)
 
 

@@ -18,7 +18,7 @@ _MOST_MISSED = 100_000
 
 
 def number_of(reading: Reading, config: SensorConfig) -> float:
-    is_usable = not reading.problem or (config.opcua and config.opcua.accept_uncertain)
+    is_usable = not reading.problem or config.accepts_uncertain
     return reading.value if is_usable else math.nan
 
 
@@ -42,11 +42,11 @@ async def missed_samples(
             if start < (point := -(-logged.time // step) * step) < following:
                 fresh.setdefault(point, {})[column] = number_of(logged.reading, config)
     before, samples = sensor.estimate(), {}
-    doubted = {reason.signal for reason in before.reasons}
+    suspect = {reason.signal for reason in before.reasons}
     held = {
         column: float(before.u[column])
         for column, signal in enumerate(config.inputs)
-        if start == last and signal.tag in history and signal.name not in doubted
+        if start == last and signal.tag in history and signal.name not in suspect
     }
     for point in sorted(fresh):
         known = held | fresh[point]

@@ -29,7 +29,7 @@ class PlantLink:
         self.warnings: list[str] = []  # of certificates
         self._write_back = WriteBack(self.connection, claims, shadow=shadow)
         self._intakes: dict[LiveSensor, Intake] = {}
-        self._taking: dict[LiveSensor, asyncio.Task[None]] = {}
+        self._with_samples: dict[LiveSensor, asyncio.Task[None]] = {}
         self._polling: dict[int, asyncio.Task[None]] = {}
         labs = poll_lab_tags(self.connection, self._intakes.keys(), shadow=shadow)
         work = self._write_back.run(), labs, self._watch_certificates(), self.connection.run()
@@ -41,19 +41,21 @@ class PlantLink:
 
     def add(self, live: LiveSensor) -> None:
         self._intakes[live] = intake = Intake(live, self.connection)
-        self._taking[live] = asyncio.create_task(intake.run())
+        self._with_samples[live] = asyncio.create_task(intake.run())
         self._write_back.add(live)
         if (step := live.config.sample_time) not in self._polling:
             polling = poll(self.connection, self._intakes.values(), step)
             self._polling[step] = asyncio.create_task(polling)
 
-    async def remove(self, sensors: Sequence[LiveSensor], last_word: Quality = Quality.BAD) -> None:
-        tasks = [self._taking.pop(live) for live in sensors]
+    async def remove(
+        self, sensors: Sequence[LiveSensor], final_quality: Quality = Quality.BAD
+    ) -> None:
+        tasks = [self._with_samples.pop(live) for live in sensors]
         for live in sensors:
             del self._intakes[live]
         unused = self._polling.keys() - {live.config.sample_time for live in self._intakes}
         tasks += map(self._polling.pop, unused)
-        await self._write_back.remove(sensors, last_word)
+        await self._write_back.remove(sensors, final_quality)
         await _cancel(tasks)
 
     async def close(self) -> None:
@@ -67,7 +69,7 @@ class PlantLink:
             return
         message = f"{connection.endpoint} cannot be reached: {connection.problem}."
         for live in self._intakes:
-            live.feed.doubt(Reason("plant_unreachable", None, message))
+            live.feed.degrade_quality(Reason("plant_unreachable", None, message))
 
     async def _watch_certificates(self) -> None:
         endpoint = self.connection.endpoint

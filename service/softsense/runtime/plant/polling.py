@@ -84,7 +84,7 @@ class Intake:
             and (polled.tags is tags or {*tags} <= {*polled.tags})
         ]
         self._waiting.clear()
-        if not waiting or config.opcua is None:
+        if not waiting or not config.is_polled:
             return
         newest = sensor.grid_for(waiting[0].time).time(sensor.latest)
         times, rows = [], []
@@ -98,7 +98,7 @@ class Intake:
                 behind = f"The clock is behind the latest sample, {format_time(newest)}."
                 self.complain("stale", f"{behind} Sampling goes on when it has caught up.")
             return
-        if config.opcua.fill_gaps and sensor.has_samples:
+        if config.fills_gaps and sensor.has_samples:
             missed = await missed_samples(self._connection, sensor, times[0])
             times, rows = [*missed, *times], [*missed.values(), *rows]
         patience = min(_STORE_PATIENCE_SECONDS, config.sample_time / SECOND / 2)
@@ -111,7 +111,7 @@ class Intake:
         if self._trouble != code:
             log.error("%s: %s", name, message, extra=about("sampling_failed", sensor=name))
         self._trouble = code
-        self.live.feed.doubt(Reason(code, None, message))
+        self.live.feed.degrade_quality(Reason(code, None, message))
 
 
 async def poll(connection: Connection, intakes: Collection[Intake], sample_time: int) -> None:

@@ -6,9 +6,8 @@ from softsense.config.tags import Tag
 
 def keys_of(config: SensorConfig) -> list[str]:
     """A name for each tag that it writes, which is the same on every instance."""
-    opcua = config.opcua
-    tags = [tag for tag, _, _ in opcua.written] if opcua else []
-    return [digest(opcua and opcua.endpoint, t.namespace, t.identifier, t.element) for t in tags]
+    tags = config.written_tags
+    return [digest(config.endpoint, tag.namespace, tag.identifier, tag.element) for tag in tags]
 
 
 class Claims:
@@ -29,9 +28,7 @@ class Claims:
             return None
         self.release(holder)
         keys = keys_of(config)
-        for key, (tag, _, _) in zip(
-            keys, config.opcua.written if config.opcua else (), strict=True
-        ):
+        for key, tag in zip(keys, config.written_tags, strict=True):
             if key in self._holders or key in self.elsewhere:
                 return tag
         self._held[holder] = config, keys

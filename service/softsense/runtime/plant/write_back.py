@@ -48,15 +48,14 @@ class WriteBack:
         self._wake, self._writing = asyncio.Event(), asyncio.Lock()
 
     def add(self, live: LiveSensor) -> None:
-        assert live.config.opcua is not None
-        target = _Target(live, live.config.opcua.quality_tag, live.config.opcua.heartbeat_tag)
+        target = _Target(live, *live.config.status_tags)
         target.listener = partial(self._mark, target)
         live.feed.listeners.append(target.listener)
-        live.feed.guard.doubt()
+        live.feed.limiter.forget_last_written()
         self._targets[live] = target
         self._mark(target)
 
-    async def remove(self, sensors: Sequence[LiveSensor], last_word: Quality) -> None:
+    async def remove(self, sensors: Sequence[LiveSensor], final_quality: Quality) -> None:
         """Tell the plant that their values will no longer be kept up."""
         targets = [self._targets.pop(live) for live in sensors]
         for target in targets:
@@ -66,7 +65,7 @@ class WriteBack:
             async with asyncio.timeout(_SIGN_OFF_SECONDS), self._writing:
                 own = filter(self._claims.holds, targets)
                 await self._send(
-                    [item for t in own for item in _quality(t, max(t.shown, last_word))]
+                    [item for t in own for item in _quality(t, max(t.shown, final_quality))]
                 )
         for target in targets:
             self._claims.release(target)
@@ -75,7 +74,7 @@ class WriteBack:
         """After a new connect, when nothing is known of what the tags hold."""
         for target in self._targets.values():
             target.shown = Quality.GOOD
-            target.live.feed.guard.doubt()
+            target.live.feed.limiter.forget_last_written()
             self._mark(target)
 
     async def run(self) -> None:
@@ -93,7 +92,7 @@ class WriteBack:
         if self._targets.get(live) is not target:
             return False
         if (taken := self._claims.take(target, live.config)) is not None:
-            live.feed.guard.doubt()
+            live.feed.limiter.forget_last_written()
             live.note_tag("write_refused", taken.text, None, "another sensor still writes it")
         return taken is None
 
@@ -103,10 +102,12 @@ class WriteBack:
 
     async def _learn_starts(self, targets: list[_Target]) -> None:
         """A step is limited from what the tag holds, which after a pause only the plant knows."""
-        unknown = [(t.live.feed.guard, tag) for t in targets for tag in t.live.feed.guard.unknown()]
+        unknown = [
+            (t.live.feed.limiter, tag) for t in targets for tag in t.live.feed.limiter.unknown()
+        ]
         readings = await self._connection.read([tag for _, tag in unknown]) if unknown else []
-        for (guard, tag), reading in zip(unknown, readings, strict=True):
-            guard.found(tag, reading.value)
+        for (limiter, tag), reading in zip(unknown, readings, strict=True):
+            limiter.found(tag, reading.value)
 
     async def _write(self, targets: list[_Target]) -> None:
         """In this order, the quality tag is never better than the values beside it."""
@@ -115,8 +116,8 @@ class WriteBack:
         values: list[_Item] = []
         for target, publication in latest.items():
             if publication and quality[target] is not Quality.BAD:
-                numbers, doubts = target.live.feed.guard.limit(publication.estimate)
-                quality[target] = max(quality[target], quality_of(doubts))
+                numbers, reasons = target.live.feed.limiter.limit(publication.estimate)
+                quality[target] = max(quality[target], quality_of(reasons))
                 values += _values(target, numbers, publication.estimate.stds)
         await self._send(
             [item for t in latest if quality[t] > t.shown for item in _quality(t, quality[t])]
@@ -126,14 +127,16 @@ class WriteBack:
             if setting.tag in refused:
                 quality[target] = Quality.BAD  # an old value is left there
             elif publication := latest[target]:
-                target.live.feed.guard.wrote(setting.tag, setting.value, publication.estimate.time)
+                target.live.feed.limiter.wrote(
+                    setting.tag, setting.value, publication.estimate.time
+                )
         await self._send(
             [item for t, p in latest.items() for item in (*_quality(t, quality[t]), *_beat(t, p))]
         )
         for target in latest:
             target.shown = quality[target]
             if target.shown is Quality.BAD:  # so an operator may take the tags over
-                target.live.feed.guard.doubt()
+                target.live.feed.limiter.forget_last_written()
 
     async def _send(self, items: list[_Item]) -> Collection[Tag]:
         """Returns the tags whose writes were refused."""

@@ -11,7 +11,7 @@ from softsense.common.log_fields import about
 from softsense.common.times import SECOND, format_duration
 from softsense.config.schema import SensorConfig
 from softsense.runtime.sensor.clock import now
-from softsense.runtime.sensor.write_limits import WriteGuard
+from softsense.runtime.sensor.write_limits import WriteLimiter
 from softsense.sensor.estimate import Estimate
 from softsense.sensor.quality import Quality, Reason, quality_of
 
@@ -40,9 +40,9 @@ class Feed:
     def __init__(self, config: SensorConfig) -> None:
         self.latest: Publication | None = None
         self.sequence = 0
-        self.doubts: dict[str, Reason] = {}  # by code: what the engine cannot know
+        self.quality_reasons: dict[str, Reason] = {}  # by code: what the engine cannot know
         self.listeners: list[Callable[[], None]] = []
-        self.guard = WriteGuard(config)
+        self.limiter = WriteLimiter(config)
         self._logged = Quality.GOOD
         self.describe(config)
         self._timer: asyncio.TimerHandle | None = None
@@ -54,23 +54,27 @@ class Feed:
         self._stale = Reason(
             "stale", None, f"No sample has come for over {format_duration(config.stale_after)}."
         )
-        self.guard.describe(config)
+        self.limiter.describe(config)
 
     @property
     def reasons(self) -> tuple[Reason, ...]:
         """For the quality now; or, before the first estimate, for there being none."""
         if self.latest is not None:
             return self.latest.reasons
-        return (Reason("stale", None, "No sample has come yet."), *self.doubts.values())
+        return (Reason("stale", None, "No sample has come yet."), *self.quality_reasons.values())
 
     def publish(self, estimate: Estimate, cause: Cause, arrived_at: int | None = None) -> None:
         """`arrived_at` goes with a new sample, and starts the wait for the next."""
         if cause == "sample":
-            self.doubts = {_STOPPED.code: _STOPPED} if self._closed else {}
+            self.quality_reasons = {_STOPPED.code: _STOPPED} if self._closed else {}
         if arrived_at is not None:
             self._watch_for_staleness(arrived_at)
         self.sequence += 1
-        reasons = (*self.doubts.values(), *estimate.reasons, *self.guard.limit(estimate)[1])
+        reasons = (
+            *self.quality_reasons.values(),
+            *estimate.reasons,
+            *self.limiter.limit(estimate)[1],
+        )
         self.latest = Publication(self.sequence, cause, estimate, reasons)
         self._log(self.latest.quality, reasons)
         self._wake()
@@ -83,10 +87,10 @@ class Feed:
         for listener in self.listeners:
             listener()
 
-    def doubt(self, reason: Reason) -> None:
+    def degrade_quality(self, reason: Reason) -> None:
         """Lower the quality now. It stays so until the next sample is published."""
-        is_new = self.doubts.get(reason.code) != reason
-        self.doubts[reason.code] = reason
+        is_new = self.quality_reasons.get(reason.code) != reason
+        self.quality_reasons[reason.code] = reason
         if is_new and self.latest is not None:
             self.publish(self.latest.estimate, "status")
 
@@ -102,7 +106,7 @@ class Feed:
 
     def close(self) -> None:
         """Say that the estimate is no longer kept up, and let go of those who wait."""
-        self.doubt(_STOPPED)
+        self.degrade_quality(_STOPPED)
         if self._timer is not None:
             self._timer.cancel()
         self._closed = True
@@ -128,6 +132,6 @@ class Feed:
         left = self._stale_after - max(now() - arrived_at, 0)
         if left > 0:
             loop = asyncio.get_running_loop()
-            self._timer = loop.call_later(left / SECOND, self.doubt, self._stale)
+            self._timer = loop.call_later(left / SECOND, self.degrade_quality, self._stale)
         else:
-            self.doubts["stale"] = self._stale
+            self.quality_reasons["stale"] = self._stale

@@ -13,7 +13,7 @@ from softsense.common.log_fields import about
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Integers, Matrix
 from softsense.runtime.sensor.errors import UnavailableError
-from softsense.runtime.sensor.feed import Feed, Publication
+from softsense.runtime.sensor.feed import Cause, Feed, Publication
 from softsense.runtime.sensor.restore import Rerun, checkpoint_due
 from softsense.runtime.sensor.threads import Threads
 from softsense.sensor.engine import SoftSensor
@@ -77,7 +77,7 @@ class LiveSensor:
         while not (self.is_loaded or self.is_closing):
             try:
                 journal = await self.compute(Journal, self._database, self.config)
-                rerun = await self.compute(Rerun, self.config, journal, self._goes_on)
+                rerun = await self.compute(Rerun, self.config, journal, self._should_continue)
                 self.feed.sequence = self._reserved_after = journal.last_sequence
                 self.resumed_from = rerun.extent.last_arrived_at if rerun.extent else None
                 self._adopt(self.config, journal, rerun)
@@ -99,7 +99,7 @@ class LiveSensor:
             journal = await self.compute(Journal, self._database, config)
             old, rerun = self.config, None
             if any(getattr(old, key) != getattr(config, key) for key in _COMPUTED_WITH):
-                rerun = await self.compute(Rerun, config, journal, self._goes_on)
+                rerun = await self.compute(Rerun, config, journal, self._should_continue)
             async with self.turn():
                 if rerun is not None:
                     await self.prove_store()  # after which it holds every polled sample
@@ -113,10 +113,10 @@ class LiveSensor:
         self.config, self.journal, self.problems = config, journal, {}
         self.is_loaded, self.load_problem = True, None
         self.feed.describe(config)
-        self.feed.doubts.pop("computation_failed", None)
+        self.feed.quality_reasons.pop("computation_failed", None)
         arrived_at = None
         if rerun is None:
-            self.sensor = self.sensor.described_by(config)
+            self.sensor = self.sensor.with_config(config)
         else:
             self.sensor, self._checkpointed = rerun.sensor, rerun.checkpointed
             self._writer.submit(rerun.writes())
@@ -126,7 +126,7 @@ class LiveSensor:
         else:
             self.feed.withdraw()
 
-    def _goes_on(self) -> bool:
+    def _should_continue(self) -> bool:
         return not self.is_closing
 
     def _fail_to_load(self, error: Exception) -> None:
@@ -135,7 +135,7 @@ class LiveSensor:
             fields = about("load_failed", sensor=self.config.name)
             log.error("%s is out of service. %s", self.config.name, problem, extra=fields)
         self.load_problem = problem
-        self.feed.doubt(Reason("computation_failed", None, problem))
+        self.feed.degrade_quality(Reason("computation_failed", None, problem))
         self._load_ended.set()
 
     async def prove_store(self) -> None:
@@ -186,7 +186,7 @@ class LiveSensor:
 
         def advance() -> tuple[SoftSensor, list[Write], bool]:
             sensor, rows = self.sensor.with_samples(times, readings)
-            if self.feed.guard.limit(sensor.estimate())[1]:
+            if self.feed.limiter.limit(sensor.estimate())[1]:
                 rows.quality[-1] = max(rows.quality[-1], Quality.UNCERTAIN)
             due = checkpoint_due(sensor, self.journal, self._checkpointed)
             if due:
@@ -195,11 +195,9 @@ class LiveSensor:
 
         sensor, writes, has_checkpoint = await self._threads.queue(advance)
         passed = sensor.latest - self.sensor.latest if self.sensor.has_samples else len(times)
-        await self.commit(sensor, writes, patience)
+        await self.store_and_publish(sensor, writes, "sample", len(times), arrived_at, patience)
         self.counts.samples += len(times)
         self.counts.missed_samples += passed - len(times)
-        self.feed.sequence += len(times) - 1
-        self.feed.publish(sensor.estimate(), "sample", arrived_at)
         if (has_checkpoint or self._trimming is None) and not self._upkeep.locked():
             self._trimming = asyncio.create_task(self._trim())
         assert self.feed.latest is not None
@@ -217,10 +215,19 @@ class LiveSensor:
                         break
                     await self.store(writes)
 
-    async def commit(
-        self, sensor: SoftSensor, writes: list[Write], patience: float | None = None
+    async def store_and_publish(
+        self,
+        sensor: SoftSensor,
+        writes: list[Write],
+        cause: Cause,
+        estimates: int,
+        arrived_at: int | None = None,
+        patience: float | None = None,
     ) -> None:
-        """Make `sensor` the running one, once the journal holds what led to it."""
+        """Make `sensor` the running one, once the journal holds what led to it.
+
+        It stands for so many new `estimates`, of which the last is published.
+        """
         if (old := self.sensor.verdicts) is not sensor.verdicts:
             ids = {result.id for result in sensor.results} & old.keys() | sensor.verdicts.keys()
             new = {
@@ -245,6 +252,9 @@ class LiveSensor:
             stored.add_done_callback(asyncio.Future.exception)  # the writer has logged it
             await asyncio.wait([stored], timeout=0 if self._writer.problem else patience)
         self.sensor = sensor
+        if estimates:
+            self.feed.sequence += estimates - 1
+            self.feed.publish(sensor.estimate(), cause, arrived_at)
 
     def close(self) -> None:
         self.is_closing = True

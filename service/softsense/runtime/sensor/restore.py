@@ -11,8 +11,8 @@ from softsense.estimation.core.arrays import Integers, Matrix
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.grid import Grid
 from softsense.sensor.lab import LabResult, Verdict, is_usable
-from softsense.sensor.state_transfer import carried_over
-from softsense.sensor.window import Mark
+from softsense.sensor.state_transfer import transfer_state
+from softsense.sensor.window import SensorCheckpoint
 from softsense.store.journal import Journal
 from softsense.store.sample_log import Extent, StoredSamples
 from softsense.store.writer import Write
@@ -33,9 +33,11 @@ class Rerun:
     _results: set[LabResult]
     _since: int
 
-    def __init__(self, config: SensorConfig, journal: Journal, go_on: Callable[[], bool]) -> None:
-        """It stops early, with an unfinished sensor, once `go_on` is false."""
-        self._config, self._journal, self._go_on = config, journal, go_on
+    def __init__(
+        self, config: SensorConfig, journal: Journal, should_continue: Callable[[], bool]
+    ) -> None:
+        """It stops early, with an unfinished sensor, once `should_continue` is false."""
+        self._config, self._journal, self._should_continue = config, journal, should_continue
         self._writes: list[Write] = []
         self._begin()
 
@@ -81,13 +83,13 @@ class Rerun:
 
     def _run(self) -> None:
         for stored in self._journal.samples.since(self._next):
-            if not self._go_on():
+            if not self._should_continue():
                 break
             self._next = int(stored.times[-1]) + 1
             times, readings = _on_grid(stored, self.sensor.grid, after=self.sensor.latest)
             if len(times):
                 self._verdicts |= self.sensor.final_verdicts()
-                self.sensor = self.sensor.rerunning(times, readings)
+                self.sensor = self.sensor.with_replayed_samples(times, readings)
             if writes := checkpoint_due(self.sensor, self._journal, self.checkpointed):
                 self._writes += writes
                 self.checkpointed = self.sensor.settled.sample
@@ -95,16 +97,18 @@ class Rerun:
 
 def checkpoint_due(sensor: SoftSensor, journal: Journal, last: int) -> list[Write]:
     """`last` is the sample of the newest stored one."""
-    mark = sensor.settled
-    if mark.sample < last + max(sensor.config.window_samples, _CHECKPOINT_SAMPLES):
+    checkpoint = sensor.settled
+    if checkpoint.sample < last + max(sensor.config.window_samples, _CHECKPOINT_SAMPLES):
         return []
-    return journal.keep_checkpoint(mark, sensor.grid.time(mark.sample))
+    return journal.keep_checkpoint(checkpoint, sensor.grid.time(checkpoint.sample))
 
 
-def _start(config: SensorConfig, journal: Journal, extent: Extent) -> tuple[Grid, Mark | int, int]:
+def _start(
+    config: SensorConfig, journal: Journal, extent: Extent
+) -> tuple[Grid, SensorCheckpoint | int, int]:
     """The grid, where on it the sensor starts, and the time of the first sample to read."""
     step = config.sample_time
-    grid = Grid.starting(extent.first, step, polled=config.opcua is not None)
+    grid = Grid.starting(extent.first, config)
     window_start = grid.at_or_before(extent.last) - config.window_samples + 1
     anchor = journal.anchor(extent)
     found = journal.checkpoint(grid.time(window_start))
@@ -113,11 +117,17 @@ def _start(config: SensorConfig, journal: Journal, extent: Extent) -> tuple[Grid
     lacking = journal.samples.last_without(inputs, found.time if found else extent.first)
     if found and lacking is None:
         # The checkpoint has the true count, even if the very first samples are not stored.
-        return Grid(found.time - found.mark.sample * step, step), found.mark, found.time - step
+        return (
+            Grid(found.time - found.checkpoint.sample * step, step),
+            found.checkpoint,
+            found.time - step,
+        )
     if anchor is not None:
         # The first sample stays number 0, and a new grid passes through it.
-        origin = anchor.time - anchor.mark.sample * (anchor.sample_time or extent.first_sample_time)
-        grid = Grid.starting(origin, step, polled=config.opcua is not None)
+        origin = anchor.time - anchor.checkpoint.sample * (
+            anchor.sample_time or extent.first_sample_time
+        )
+        grid = Grid.starting(origin, config)
     if lacking is not None:
         # Rerun with an input at its nominal value, lab results would teach a false bias.
         log.warning(
@@ -132,7 +142,11 @@ def _start(config: SensorConfig, journal: Journal, extent: Extent) -> tuple[Grid
         anchor.states if anchor.basis == config.basis_id else [],
         grid.at_or_after(anchor.time),
     )
-    return grid, carried_over(config, anchor.mark, states, anchor.inputs, sample), anchor.time
+    return (
+        grid,
+        transfer_state(config, anchor.checkpoint, states, anchor.inputs, sample),
+        anchor.time,
+    )
 
 
 def _on_grid(stored: StoredSamples, grid: Grid, after: int) -> tuple[Integers, Matrix]:

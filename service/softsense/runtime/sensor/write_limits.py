@@ -10,7 +10,7 @@ from softsense.sensor.estimate import Estimate
 from softsense.sensor.quality import Reason
 
 
-class _Told(NamedTuple):
+class _Written(NamedTuple):
     """NaN is nothing yet."""
 
     time: int | None  # of the sample of the last write
@@ -18,39 +18,42 @@ class _Told(NamedTuple):
     last: float
 
 
-class WriteGuard:
+class WriteLimiter:
     def __init__(self, config: SensorConfig) -> None:
-        self._told: dict[Tag, _Told] = {}
-        self._is_sure: set[Tag] = set()
+        self._written: dict[Tag, _Written] = {}
+        self._is_known: set[Tag] = set()
         self.describe(config)
 
     def describe(self, config: SensorConfig) -> None:
         self._guarded = [
             (at, signal, signal.write)
-            for at, signal in enumerate(config.estimated if config.opcua else ())
-            if signal.write
+            for at, signal in enumerate(config.estimated)
+            if signal.write is not None
+            and signal.write in config.written_tags
             and (signal.write_limits, signal.write_max_step) != (UNLIMITED, math.inf)
         ]
-        self._told = {tag: self._told[tag] for _, _, tag in self._guarded if tag in self._told}
-        self._is_sure &= self._told.keys()
+        self._written = {
+            tag: self._written[tag] for _, _, tag in self._guarded if tag in self._written
+        }
+        self._is_known &= self._written.keys()
 
-    def doubt(self) -> None:
+    def forget_last_written(self) -> None:
         """Others may have written the tags."""
-        self._is_sure.clear()
+        self._is_known.clear()
 
     def unknown(self) -> list[Tag]:
-        return [tag for _, _, tag in self._guarded if tag not in self._is_sure]
+        return [tag for _, _, tag in self._guarded if tag not in self._is_known]
 
     def found(self, tag: Tag, value: float) -> None:
         """What the tag holds. 0 is what one holds that was never written."""
-        self._is_sure.add(tag)
-        if tag not in self._told or abs(value) > 0:
-            self._told[tag] = _Told(None, math.nan, value or math.nan)
+        self._is_known.add(tag)
+        if tag not in self._written or abs(value) > 0:
+            self._written[tag] = _Written(None, math.nan, value or math.nan)
 
     def wrote(self, tag: Tag, value: float, time: int) -> None:
-        if (told := self._told.get(tag)) is not None:
-            before = told.before if told.time == time else told.last
-            self._told[tag] = _Told(time, value if math.isnan(before) else before, value)
+        if (written := self._written.get(tag)) is not None:
+            before = written.before if written.time == time else written.last
+            self._written[tag] = _Written(time, value if math.isnan(before) else before, value)
 
     def limit(self, estimate: Estimate) -> tuple[Vector, tuple[Reason, ...]]:
         """The values to write, and a reason for each that is not the estimate's own.
@@ -62,10 +65,10 @@ class WriteGuard:
         values, reasons = estimate.values.copy(), []
         for at, signal, tag in self._guarded:
             value, (low, high) = float(values[at]), signal.write_limits
-            told = self._told.get(tag, _Told(None, math.nan, math.nan))
-            start = told.before if told.time == estimate.time else told.last
+            written = self._written.get(tag, _Written(None, math.nan, math.nan))
+            start = written.before if written.time == estimate.time else written.last
             allowed = min(max(value, low), high)
-            for origin in (start, told.last):
+            for origin in (start, written.last):
                 if abs(allowed - origin) > signal.write_max_step:
                     allowed = origin + math.copysign(signal.write_max_step, allowed - origin)
             values[at] = allowed = min(max(allowed, low), high)

@@ -1,7 +1,7 @@
 // The API's viewer. The description itself needs a token, so it is fetched here and handed over.
 
 import { get, token } from "./service/api.js";
-import "./sign-in.js";
+import "./service/sign-in.js";
 
 const main = document.querySelector("main");
 try {

@@ -5,7 +5,7 @@ import * as link from "./service/link.js";
 import { showOverview } from "./overview.js";
 import { paced } from "./service/pace.js";
 import { showSensor } from "./sensor.js";
-import "./sign-in.js";
+import "./service/sign-in.js";
 import { learnViewer, now } from "./service/viewer.js";
 
 const main = document.querySelector("main");
