@@ -5,7 +5,7 @@ from filterpy.kalman import KalmanFilter
 from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
-from measuring import RandomPlant, race, verdict
+from measuring import RandomPlant, fastest, race, summary, verdict
 from softsense.estimation import Belief, LinearModel, kalman_filter, log_likelihood
 
 # States, measurements, samples, and the target.
@@ -43,6 +43,7 @@ def compare(n, p, count, target):
         found = kalman_filter(model, prior, y)
         return found.x, found.x_std
 
+    ours(), log_likelihood(model, prior, y)  # so that no round loads the compiled code
     passes = {
         "softsense": ours,
         "statsmodels": lambda: by_statsmodels(usual),
@@ -55,34 +56,34 @@ def compare(n, p, count, target):
         "statsmodels": usual.loglike,
         "univariate": univariate.loglike,
     }
-    least = []
+    tables = []
     for runners in (passes, likelihoods):
-        micros = dict.fromkeys(runners, np.inf)
+        micros = dict.fromkeys(runners, np.array([np.inf]))
         for threads in (1, 2) if n > 20 else (1,):  # of BLAS; each gets what suits it
             with threadpool_limits(threads):
-                seconds, answers = race(runners, rounds=5)
-            micros = {name: min(micros[name], 1e6 * seconds[name] / count) for name in runners}
+                seconds, answers = race(runners)
+            micros = {name: fastest(micros[name], 1e6 * seconds[name] / count) for name in runners}
             for answer in answers.values():
                 assert_allclose(answers["softsense"], answer, rtol=1e-8, atol=1e-9)
-        least.append(micros)
-    step, likelihood = least
-    tuned = min(step["lean"], step["univariate"])
-    ratio = min(step["statsmodels"], step["FilterPy"]) / step["softsense"]
-    peer = min(likelihood["statsmodels"], likelihood["univariate"])
+        tables.append(micros)
+    step, likelihood = tables
+    tuned = fastest(step["lean"], step["univariate"])
+    ratio = fastest(step["statsmodels"], step["FilterPy"]) / step["softsense"]
+    peer = fastest(likelihood["statsmodels"], likelihood["univariate"])
     print(
-        f"({n}, {p})  pass, us a sample: softsense {step['softsense']:.3g}, statsmodels "
-        f"{step['statsmodels']:.3g}, FilterPy {step['FilterPy']:.3g}, statsmodels tuned {tuned:.3g}"
-        f"\n    times as fast: {verdict(ratio, target)}; as tuned: {tuned / step['softsense']:.3g}"
-        f"\n    likelihood: softsense {likelihood['softsense']:.3g}, statsmodels at its best "
-        f"{peer:.3g}; times as fast: {verdict(peer / likelihood['softsense'], 1)}"
+        f"({n}, {p})  pass, us a sample: softsense {summary(step['softsense'])}, statsmodels "
+        f"{summary(step['statsmodels'])}, FilterPy {summary(step['FilterPy'])}, "
+        f"statsmodels tuned {summary(tuned)}\n    times as fast: {verdict(ratio, target)}; "
+        f"as tuned: {summary(tuned / step['softsense'])}\n    likelihood, times as fast as "
+        f"statsmodels at its best: {verdict(peer / likelihood['softsense'], 1)}"
     )
     if n == CASES[-1][0]:
         with threadpool_limits(1):
             seconds, _ = race({"BLAS": lambda: plant.A @ plant.A}, rounds=200)
         work = 3 * n**3 + 3.6 * p * n**2  # F P, half of that times F', C P, and the update
         print(
-            f"    softsense does {work / step['softsense'] / 1e3:.0f} Gflop/s; "
-            f"BLAS on one core, {2 * n**3 / seconds['BLAS'] / 1e9:.0f}"
+            f"    softsense does {summary(work / step['softsense'] / 1e3)} Gflop/s; "
+            f"BLAS on one core, {summary(2 * n**3 / seconds['BLAS'] / 1e9)}"
         )
 
 

@@ -10,20 +10,33 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 
 def race(runners, rounds=7):
-    """Each one's least time, and its answer. They take turns, so that a slow spell hits all."""
-    seconds, answers = dict.fromkeys(runners, np.inf), {}
-    for _ in range(rounds):
+    """Each one's time in every round, and its answer.
+
+    They take turns, so that a slow spell hits all. So take ratios round by round.
+    """
+    seconds, answers = {name: np.empty(rounds) for name in runners}, {}
+    for round in range(rounds):
         for name, run in runners.items():
             answers.pop(name, None)
             began = time.perf_counter()
             answers[name] = run()
-            seconds[name] = min(seconds[name], time.perf_counter() - began)
+            seconds[name][round] = time.perf_counter() - began
     return seconds, answers
 
 
-def verdict(figure, target, at_most=False):
-    is_met = figure <= target if at_most else figure >= target
-    return f"{figure:.3g} (target {target:g}: {'met' if is_met else 'MISSED'})"
+def fastest(*rounds):
+    return min(rounds, key=np.median)
+
+
+def summary(rounds):
+    """The median round, with the least and the greatest."""
+    spread = f" [{np.min(rounds):.3g} to {np.max(rounds):.3g}]" * (np.size(rounds) > 1)
+    return f"{np.median(rounds):.3g}{spread}"
+
+
+def verdict(rounds, target, at_most=False):
+    is_met = np.median(rounds) <= target if at_most else np.median(rounds) >= target
+    return f"{summary(rounds)} (target {target:g}: {'met' if is_met else 'MISSED'})"
 
 
 class RandomPlant:

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 from kit.plants import readings_of
 from kit.sensors import load, read_yaml
-from measuring import race, verdict
+from measuring import race, summary, verdict
 from softsense.cli.simulation.examples import EXAMPLES
 from softsense.estimation.core.interface import Block
 
@@ -99,9 +99,10 @@ def extended():
     seconds, _ = race(runners | {"peer": lambda: by_filterpy(config, block, tolerance)})
     own, live, peer = (1e6 * each / len(block.y) for each in seconds.values())
     print(
-        f"Extended filter, to {error:.0e}: {own:.3g} us a step, or {live:.3g} with a call for each;"
-        f" FilterPy {peer:.3g}\n    times as fast: {verdict(peer / own, 30)}; "
-        f"with a call for each: {peer / live:.3g}"
+        f"Extended filter, to {error:.0e}: {summary(own)} us a step, or {summary(live)} with a "
+        f"call for each; FilterPy {summary(peer)}\n"
+        f"    times as fast: {verdict(peer / own, 30)}; "
+        f"with a call for each: {summary(peer / live)}"
     )
 
 
@@ -175,7 +176,7 @@ def moving_horizon():
     assert gaps.max() < 0.1
     own, theirs = 1e3 * seconds["ours"] / len(block.y), 1e3 * seconds["peer"] / len(arrivals)
     print(
-        f"Moving horizon of {HORIZON}: {own:.3g} ms a step; do-mpc {theirs:.3g}\n"
+        f"Moving horizon of {HORIZON}: {summary(own)} ms a step; do-mpc {summary(theirs)}\n"
         f"    times as fast: {verdict(theirs / own, 3)}; they differ by {np.median(gaps):.0e} "
         f"deviations as a rule, and {gaps.max():.0e} at most"
     )

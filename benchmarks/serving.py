@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 
 from kit.sensors import at
 from kit.services import Services, eventually, free_port
-from measuring import Line, RandomPlant, race, verdict
+from measuring import Line, RandomPlant, race, summary, verdict
 
 DAY = 86_400
 DEPENDENCIES = (
@@ -62,11 +62,11 @@ def replay(api, u, y):
     revised = api.read("history", view="revised", to=at(9), **{"from": at(0)})["signals"]["x0"]
     assert_allclose(revised["value"], answers["usual"].filtered_state[0, :10], atol=1e-9)
     assert_allclose(api.read("state")["x"], answers["usual"].filtered_state[:, -1], atol=1e-9)
+    ours, usual, tuned = (1e3 * each for each in seconds.values())
     print(
-        f"A lab result {DAY:,} samples old, over HTTP: {1e3 * seconds['ours']:.0f} ms; statsmodels "
-        f"{1e3 * seconds['usual']:.0f} ms, and tuned {1e3 * seconds['tuned']:.0f} ms\n    times as "
-        f"fast: {verdict(seconds['usual'] / seconds['ours'], 10)}; "
-        f"as tuned: {seconds['tuned'] / seconds['ours']:.3g}"
+        f"A lab result {DAY:,} samples old, over HTTP: {summary(ours)} ms; statsmodels "
+        f"{summary(usual)} ms, and tuned {summary(tuned)} ms\n"
+        f"    times as fast: {verdict(usual / ours, 10)}; as tuned: {summary(tuned / ours)}"
     )
 
 
@@ -112,16 +112,19 @@ def start(services):
     seconds, _ = race(
         {"ours": first_estimate, "theirs": lambda: subprocess.run(imports, check=True)}
     )
+    ours, theirs = seconds.values()
     print(
-        f"Start to first estimate: {seconds['ours']:.2f} s; importing the dependencies "
-        f"{seconds['theirs']:.2f} s; ratio {verdict(seconds['ours'] / seconds['theirs'], 2, True)}"
+        f"Start to first estimate: {summary(ours)} s; importing the dependencies "
+        f"{summary(theirs)} s; ratio {verdict(ours / theirs, 2, True)}"
     )
 
 
 def growth(command, api, count):
     seconds, _ = race({"replay": lambda: post_oldest(api)})
     megabytes = psutil.Process(command.process.pid).memory_info().rss / 1e6
-    print(f"A window of {count:,}: replay {1e3 * seconds['replay']:.0f} ms; {megabytes:.0f} MB")
+    print(
+        f"A window of {count:,}: replay {summary(1e3 * seconds['replay'])} ms; {megabytes:.0f} MB"
+    )
 
 
 for count in (DAY, 10 * DAY):

@@ -11,6 +11,7 @@ from ruamel.yaml import YAML
 
 from kit.plants import readings_of
 from kit.sensors import ROOT
+from measuring import summary
 from softsense.cli.simulation.examples import EXAMPLES
 from softsense.config.loader import load_sensor
 from softsense.estimation.core.interface import Block
@@ -35,10 +36,12 @@ for name, estimator, count in CASES:
     u, y = np.split(readings_of(config, [plant.step({}) for _ in range(count)]), [1], axis=1)
     block = Block(u, np.pad(y, ((0, 0), (0, len(config.labs))), constant_values=np.nan))
     seconds = []
-    for _ in range(3):
+    for _ in range(6):
         began = time.perf_counter()
         done = config.estimator.advance(config.estimator.start(), block, report_all=True)
         seconds.append((time.perf_counter() - began) / count)
     assert not done.failed.any()
-    first = first or min(seconds)
-    print(f"{name:18} {estimator!s:30} {1e6 * min(seconds):9.1f} us  {min(seconds) / first:7.1f} x")
+    median = np.median(seconds[1:])  # the first may compile
+    first = first or median
+    micros = summary(1e6 * np.array(seconds[1:]))
+    print(f"{name:18} {estimator!s:30} {median / first:7.1f} x  {micros} us")

@@ -2,9 +2,12 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from kit.sensors import driven
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(services, tmp_path):
     api = services.start(driven())
     api.push({second: {"u": 0, "y": 1} for second in range(5)})

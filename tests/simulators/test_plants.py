@@ -11,7 +11,9 @@ from softsense.estimation import discretize
 from softsense_simulators.plant import Node
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "building")) for name in RUNS]
+)
 def test_band_holds_the_truth_on_the_plants_own_equations(name):
     found = coverage(name, lambda seed: EXAMPLES[name].plant(seed=seed))
     assert_allclose(found, 0.95, atol=0.02)

@@ -230,6 +230,7 @@ def test_square_root_filter_survives_nearly_equal_sharp_readings():
 @pytest.mark.parametrize(
     "options", [{}, {"numerics": "square_root"}, {"gain": "stationary"}], ids=str
 )
+@pytest.mark.slow
 def test_million_steps_leave_the_covariance_symmetric_and_semidefinite(options):
     unit = np.array([1e5, 1, 1e-6])  # pascals beside mole fractions, with one noise between them
     A = np.array([[1, 0.1, 0], [0, 0.999, 0.1], [0, -0.1, 0.99]]) * unit[:, None] / unit
