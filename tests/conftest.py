@@ -8,6 +8,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
 from kit import forking
+from kit.fitted import Fitting, fit_blender
 from kit.postgres import Postgres
 from kit.services import Command, Services
 
@@ -54,6 +55,17 @@ def store(request, tmp_path):
 def services(tmp_path, store):
     with Services(tmp_path, store) as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def blender_sensor(tmp_path_factory):
+    """A fitted sensor with a calculated input, a sign, a grade and rough sampling times."""
+    return fit_blender(tmp_path_factory.mktemp("blender"), "--time-std", "2s")
+
+
+@pytest.fixture
+def fitting(tmp_path):
+    return Fitting(tmp_path)
 
 
 @pytest.fixture

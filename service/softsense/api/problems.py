@@ -70,7 +70,9 @@ def _describe(error: Any) -> str:
         return (
             f"The body is not valid JSON: {error['ctx']['error']} at character {error['loc'][-1]}."
         )
-    steps = [step for step in error["loc"][1:] if step not in ("<one>", "<many>")]
+    steps = [
+        step for step in error["loc"][1:] if step not in ("<one>", "<many>", "<number>", "<text>")
+    ]
     place = "".join(f"[{s}]" if isinstance(s, int) else f".{s[:80]}" for s in steps).lstrip(".")
     message = error["msg"]
     if error["type"] == "extra_forbidden":

@@ -15,6 +15,10 @@ from softsense.runtime.service import Service
 LIMIT_SAMPLES = 10_000
 _LOST_PLUS = re.compile(r"(?<=T)([\d:.]+) (\d\d:?\d\d)$")  # a + in a query is read as a space
 _Text = Annotated[str, Field(max_length=200)]
+_Reading = Annotated[
+    Annotated[float | None, Tag("<number>")] | Annotated[_Text, Tag("<text>")],
+    Discriminator(lambda value: "<text>" if isinstance(value, str) else "<number>"),
+]
 
 
 class StrictBody(BaseModel):
@@ -23,8 +27,8 @@ class StrictBody(BaseModel):
 
 class SampleBody(StrictBody):
     time: _Text = Field(examples=["2026-03-02T10:15:20Z"])
-    values: dict[str, float | None] = Field(
-        description="By signal name. A reading that is null or left out is missing.",
+    values: dict[str, _Reading] = Field(
+        description="By signal name. One that is null or left out is missing. A grade may be text.",
         examples=[{"thermocouple": 394.2, "coolant_flow": None}],
     )
 

@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from softsense.cli.files import Sources, format_data_time, read_time, writing
+from softsense.cli.files import Sources, read_time, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
 from softsense.common.errors import counted
@@ -53,7 +53,7 @@ def backtest_sensor(
         summary |= {"lab": {name: asdict(s) for name, s in scores.items()}, "notes": notes}
         print(json.dumps(summary))
         return
-    first, last = (format_data_time(recording.grid.time(at), recording) for at in (0, count - 1))
+    first, last = (recording.spell(recording.grid.time(at)) for at in (0, count - 1))
     print(f"{config.name}: {counted(count, 'sample')}, {first} to {last}")
     print("quality: " + ", ".join(f"{count:,} {word}" for word, count in quality.items()))
     for name, score in scores.items():
@@ -71,7 +71,7 @@ def _run(config: SensorConfig, recording: Recording, out: Path | None) -> Backte
         def write(rows: Rows) -> None:
             times = format_times(rows.times)
             if recording.in_seconds:
-                times = [format_data_time(time, recording) for time in rows.times.tolist()]
+                times = [recording.spell(time) for time in rows.times.tolist()]
             quality = map(words.__getitem__, rows.quality.tolist())
             file.write(estimates_rows(times, rows.values, rows.stds, quality))
 

@@ -52,7 +52,7 @@ def _report(config: SensorConfig, d: Diagnosis) -> Iterator[str]:
                 text, 100, initial_indent=f"  {label:14}", subsequent_indent=" " * 16
             )
         yield ""
-    yield from _settled_table(config, d)
+    yield from () if config.fitted else _settled_table(config, d)
     yield from (f"\nwarning: {warning}" for warning in d.warnings)
 
 

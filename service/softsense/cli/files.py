@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TextIO
 from zoneinfo import ZoneInfo
 
-from softsense.common.errors import InputError
-from softsense.common.times import SECOND, format_time, parse_time
+from softsense.common.errors import InputError, quoted
+from softsense.common.times import SECOND, parse_time
 from softsense.config.schema import SensorConfig
 from softsense.offline.recording import Recording, read_recording
 from softsense.tables.spelling import Spelling
@@ -47,21 +47,42 @@ def read_time(option: str, text: str, recording: Recording, zone: ZoneInfo | Non
         raise InputError(f"{option}: {error}") from None
 
 
-def cut_off(recording: Recording, until: str | None, zone: ZoneInfo | None) -> Recording:
+def cut_off(
+    recording: Recording, until: str | None, zone: ZoneInfo | None, start: str | None = None
+) -> Recording:
+    if start is not None:
+        end = recording.spell(recording.grid.time(len(recording.readings) - 1))
+        recording = recording.since(read_time("--from", start, recording, zone))
+        if not len(recording.readings):
+            raise InputError(f"--from leaves no data, which end at {end}. Give an earlier time.")
     if until is None:
         return recording
     kept = recording.before(read_time("--until", until, recording, zone))
     if not len(kept.readings):
-        start = format_data_time(recording.grid.origin, recording)
+        start = recording.spell(recording.grid.origin)
         raise InputError(f"--until leaves no data, which start at {start}. Give a later time.")
     return kept
 
 
-def format_data_time(time: int, recording: Recording) -> str:
-    """As the data file has its times, so that the two can be joined."""
-    if recording.in_seconds:
-        return f"{time / SECOND:.6f}".rstrip("0").rstrip(".")
-    return format_time(time)
+def read_period(
+    option: str, text: str, recording: Recording, zone: ZoneInfo | None
+) -> tuple[int, int]:
+    """START/END as samples. Either may be left open."""
+    if text.count("/") != 1:
+        raise InputError(
+            f"{option} {quoted(text)}: write START/END, as in 2026-03-02T06:00Z/2026-03-09T06:00Z."
+        )
+    count, grid = len(recording.readings), recording.grid
+    start, end = (
+        read_time(option, part.strip(), recording, zone) if part.strip() else grid.time(default)
+        for part, default in zip(text.split("/"), (0, count), strict=True)
+    )
+    if start >= end or end <= grid.origin or start >= grid.time(count):
+        span = "/".join(recording.spell(grid.time(at)) for at in (0, count))
+        raise InputError(
+            f"{option} {quoted(text)} holds no time of the data, {span}. Check both ends."
+        )
+    return max(grid.at_or_after(start), 0), min(grid.at_or_after(end), count)
 
 
 @contextmanager
@@ -82,6 +103,11 @@ def writing(path: Path) -> Iterator[TextIO]:
         if draft != path:
             with suppress(OSError):
                 draft.unlink()
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with writing(path) as file:
+        file.buffer.write(content)
 
 
 def _is_same_file(one: Path, other: Path) -> bool:

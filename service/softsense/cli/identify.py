@@ -2,90 +2,204 @@
 
 import csv
 import json
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from threadpoolctl import threadpool_limits
 
-from softsense.cli.files import Sources, cut_off, format_data_time, writing
+from softsense.cli.files import Sources, cut_off, read_period, write_bytes, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
 from softsense.common.errors import InputError, counted
-from softsense.common.times import SECOND, format_duration
+from softsense.common.times import SECOND, format_duration, parse_duration
 from softsense.config.document import parse_document
+from softsense.config.fit_choices import FitChoices
+from softsense.config.fitted_data import digest_of, packed
 from softsense.config.loader import sensor_from
+from softsense.config.schema import SensorConfig
 from softsense.estimation.sysid.structures import Family
+from softsense.offline.effects import input_effects
 from softsense.offline.gridding import natural_step
-from softsense.offline.identification.sensor_text import Heading
-from softsense.offline.identification.sensors import (
-    identify_dynamics,
-    identify_regression,
-    signals_for,
+from softsense.offline.identification.account import (
+    account_of,
+    left_out_lines,
+    summary_of,
 )
-from softsense.offline.recording import Exports, place, read_exports
+from softsense.offline.identification.cleaning import Period
+from softsense.offline.identification.dynamic_sensor import Found, identify_dynamics
+from softsense.offline.identification.fitted_sensor import LabOptions, fit_sensor
+from softsense.offline.identification.history import prepare
+from softsense.offline.identification.sensor_text import Heading, fitted_text
+from softsense.offline.identification.steering import Steering, steer
+from softsense.offline.recording import Exports, Recording, place, read_exports
+from softsense.offline.report import render_fit_report
+from softsense.tables.listing import signal_names
+
+_MOST_NOTES, _MOST_PRINTED, _MOST_IN_FILE = 30, 20, 6
 
 
-def identify_sensor(
-    sources: Sources,
-    columns: tuple[str, str, str],
-    sample_time: int | None,
-    until: str | None,
-    family: Family,
-    order: int | None,
-    out: Path,
-    *,
-    as_json: bool,
-) -> None:
-    """`columns` are the inputs, the measurements and the lab measurements, with commas between."""
+@dataclass(frozen=True)
+class Request:
+    sources: Sources
+    choices: FitChoices
+    sample_time: int | None
+    family: Family
+    order: int | None
+    out: Path
+    report: Path | None
+
+
+def identify_sensor(request: Request, *, as_json: bool) -> None:
+    sources, choices, out = request.sources, request.choices, request.out
     sources.guard("--out", out)
-    if sample_time is not None and sample_time < 1000:
+    sources.guard("--report", request.report, [out])
+    if request.sample_time is not None and request.sample_time < 1000:
         raise InputError("--sample-time is too short. Give at least 1ms.")
-    sampled, labs = signals_for(*map(_names, columns))
     given = sources.spelling.zone
     spelling = replace(sources.spelling, zone=given or ZoneInfo("UTC"))
     # The matrices are small, and on those a second thread only costs time.
     with progress_bar(), threadpool_limits(1):
-        exports = read_exports(sampled, labs, sources.data, sources.lab, spelling)
+        steering = steer(choices, lambda known: signal_names(sources.data, known, spelling))
+        exports = read_exports(steering.sampled, steering.labs, sources.data, sources.lab, spelling)
         is_assumed, notes = _check_zone(exports, given)
-        step = sample_time or (
-            natural_step(exports.data, sampled) if exports.data.has_times else SECOND
+        step = request.sample_time or (
+            natural_step(exports.data, steering.sampled) if exports.data.has_times else SECOND
         )
         recording = place(exports, step, sources.lab_delay, spelling.logged, {})
-        recording = cut_off(recording, until, spelling.zone)
+        recording = cut_off(recording, choices.until, spelling.zone, choices.from_)
         count = len(recording.readings)
-        first, last = (
-            format_data_time(recording.grid.time(at), recording) for at in (0, count - 1)
-        )
+        first, last = (recording.spell(recording.grid.time(at)) for at in (0, count - 1))
         origin = (
             f"Identified from {sources.data.name}: {counted(count, 'sample')} of "
             f"{format_duration(step)}, {first} to {last}."
         )
         zone = given.key if given else "UTC" if is_assumed else None
         heading = Heading([origin], step, zone, is_assumed)
-        if labs:
-            found = identify_regression(exports, recording, heading)
+        if steering.labs:
+            steering.sampled, steering.labs = map(
+                exports.with_units, (steering.sampled, steering.labs)
+            )
+            del exports  # a year's text and numbers are not needed twice
+            found = _fit(request, steering, recording, heading, spelling.zone)
         else:
-            found = identify_dynamics(exports, recording, heading, family, order)
-    try:
-        config = sensor_from(parse_document(out, found.text))
-    except InputError as error:
-        raise InputError(f"The sensor was not written, as it would not load. {error}") from None
-    with writing(out) as file:
-        file.write(found.text)
+            found = identify_dynamics(exports, recording, heading, request.family, request.order)
+    config = _write(found, out)
 
     notes = recording.notes + notes + found.notes
-    warn(notes)
+    if request.report is not None:
+        lines = [
+            origin,
+            *(
+                line
+                for line in found.account
+                if not (config.fitted and line.startswith(("  ", "Left out")))
+            ),
+        ]
+        with writing(request.report) as file:
+            file.write(render_fit_report(config, lines, found.warnings, notes))
+    more = [f"And {len(notes) - _MOST_NOTES:,} more notes, which --report and --json list."]
+    warn(notes if len(notes) <= _MOST_NOTES + 1 else notes[:_MOST_NOTES] + more)
     if as_json:
         summary = {"sensor": config.name, "samples": count, "sample_time": step / SECOND}
-        print(json.dumps(summary | found.summary | {"findings": found.account, "notes": notes}))
+        words = {"findings": found.account, "warnings": found.warnings, "notes": notes}
+        print(json.dumps(summary | found.summary | words))
     else:
-        print("\n".join([origin, *found.account, f"Wrote {out}. Next, backtest it with --report."]))
+        files = " and ".join(str(path) for path in (out, *found.beside))
+        warnings = (f"warning: {warning}" for warning in found.warnings)
+        print(
+            "\n".join(
+                [
+                    origin,
+                    *found.account,
+                    *warnings,
+                    f"Wrote {files}. Next, backtest it with --report.",
+                ]
+            )
+        )
 
 
-def _names(text: str) -> list[str]:
-    cells = next(csv.reader([" ".join(text.splitlines())[:100_000]], skipinitialspace=True), [])
-    return [cell.strip() for cell in cells if cell.strip()]
+def _fit(
+    request: Request,
+    steering: Steering,
+    recording: Recording,
+    heading: Heading,
+    zone: ZoneInfo | None,
+) -> Found:
+    """Online measurements serve as further inputs."""
+    choices, step = request.choices, recording.grid.step
+    excluded, included = (
+        [Period(*read_period(option, text, recording, zone), "excluded") for text in texts]
+        for option, texts in (("--exclude", choices.exclude), ("--include", choices.include))
+    )
+    averaged_over, time_std = (
+        text and parse_duration(text) for text in (choices.averaged_over, choices.time_std)
+    )
+    if max(averaged_over or 0, time_std or 0) > len(recording.readings) * step / 5:
+        raise InputError(
+            "--averaged-over and --time-std must be under a fifth of the data. Check the unit."
+        )
+    history = prepare(steering, recording, excluded, included)
+    options = LabOptions(
+        choices.transform, averaged_over or 0, None if time_std is None else int(time_std)
+    )
+    sensor = fit_sensor(steering, recording, history, options)
+
+    content = packed(sensor.data)
+    data_file = request.out.with_name(f"{request.out.stem}.{digest_of(content)[:8]}.npz")
+    lateness = max((r.reported_at - r.result.sampled_at for r in recording.reports), default=0)
+
+    def text(remarks: list[str]) -> str:
+        whole = replace(heading, remarks=[*heading.remarks, *remarks])
+        return fitted_text(whole, sensor, steering.running, choices, data_file.name, lateness)
+
+    with _beside({data_file: content}):
+        effects = input_effects(_loaded(text([]), request.out))
+    account, warnings = account_of(sensor, effects, steering, history)
+    left_out = sensor.data.left_out
+    return Found(
+        text([*account, *left_out_lines(left_out, _MOST_IN_FILE)]),
+        [*account, *left_out_lines(left_out, _MOST_PRINTED)],
+        summary_of(sensor, effects),
+        history.notes + sensor.notes,
+        warnings,
+        {data_file: content},
+    )
+
+
+def _loaded(text: str, out: Path) -> SensorConfig:
+    try:
+        return sensor_from(parse_document(out, text))
+    except InputError as error:
+        raise InputError(f"The sensor was not written, as it would not load. {error}") from None
+
+
+@contextmanager
+def _beside(files: Mapping[Path, bytes]) -> Iterator[None]:
+    """Write data files, and take the new ones away again if the block fails."""
+    new = [path for path in files if not path.exists()]
+    try:
+        for path, content in files.items():
+            write_bytes(path, content)
+        yield
+    except BaseException:
+        for path in new:
+            path.unlink(missing_ok=True)
+        raise
+
+
+def _write(found: Found, out: Path) -> SensorConfig:
+    config = _loaded(found.text, out)
+    with writing(out) as file:
+        file.write(found.text)
+    return config
+
+
+def names_in(text: str) -> tuple[str, ...]:
+    cells = next(csv.reader([" ".join(text.splitlines())[:1_000_000]], skipinitialspace=True), [])
+    return tuple(cell.strip() for cell in cells if cell.strip())
 
 
 def _check_zone(exports: Exports, given: ZoneInfo | None) -> tuple[bool, list[str]]:

@@ -1,7 +1,9 @@
 """The arguments of the commands that work on recorded data."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -32,10 +34,20 @@ _LabDelay = Annotated[
 _Until = Annotated[str | None, typer.Option(metavar="TIME", help="Fit only to the data before.")]
 
 
+def _steering(metavar: str, help: str, parser: Callable[[str], int] | None = None) -> Any:
+    panel = "Steering a fit to lab measurements"
+    return typer.Option(metavar=metavar, help=help, parser=parser, rich_help_panel=panel)
+
+
 def identify(
     data: _Data,
     out: _Out,
-    inputs: Annotated[str, typer.Option(metavar="A,B", help="Columns that drive the plant.")] = "",
+    inputs: Annotated[
+        str,
+        typer.Option(
+            metavar="A,B", help="Columns that drive the plant: names, patterns such as TI*, or all."
+        ),
+    ] = "",
     measurements: Annotated[
         str, typer.Option(metavar="Y", help="Columns that are measured at every sample.")
     ] = "",
@@ -48,6 +60,44 @@ def identify(
         int | None, typer.Option(parser=duration, metavar="DURATION", help="Default: the data's.")
     ] = None,
     until: _Until = None,
+    from_: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="Fit only to the data from then on."),
+    ] = None,
+    calculate: Annotated[
+        list[str] | None,
+        _steering("'NAME = FORMULA'", "One more input. Put a column's odd name in `backticks`."),
+    ] = None,
+    keep: Annotated[
+        list[str] | None, _steering("NAME", "An input that stays in the model.")
+    ] = None,
+    sign: Annotated[
+        list[str] | None, _steering("NAME=+|-", "Its steady gain has this sign, or is zero.")
+    ] = None,
+    exclude: Annotated[list[str] | None, _steering("START/END", "A time to leave out.")] = None,
+    include: Annotated[
+        list[str] | None, _steering("START/END", "A time to use, though it looks untidy.")
+    ] = None,
+    running: Annotated[
+        str | None, _steering("FORMULA", "The unit runs while this is true.")
+    ] = None,
+    grade: Annotated[
+        str | None, _steering("COLUMN", "The product being made: a number or text.")
+    ] = None,
+    transform: Annotated[
+        Literal["auto", "none", "log", "logit"] | None,
+        _steering("auto|none|log|logit", "The scale on which results are modelled. Default: auto."),
+    ] = None,
+    averaged_over: Annotated[
+        int | None, _steering("DURATION", "Results are composites over this time.", duration)
+    ] = None,
+    time_std: Annotated[
+        int | None,
+        _steering("DURATION", "How far off sampling times are. Default: found.", duration),
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="HTML", help="Write a page with gains and responses.")
+    ] = None,
     structure: Annotated[
         Literal["state_space", "arx", "armax", "box_jenkins"] | None,
         typer.Option(help="Of a model with no lab measurement. Default: state_space."),
@@ -64,7 +114,9 @@ def identify(
 ) -> None:
     """Make a sensor file from recorded data."""
     from softsense.cli.files import Sources
-    from softsense.cli.identify import identify_sensor
+    from softsense.cli.identify import Request, identify_sensor, names_in
+    from softsense.common.times import format_duration
+    from softsense.config.fit_choices import FitChoices
 
     if not (measurements + lab_measurements).strip(', "'):
         raise typer.BadParameter(
@@ -72,14 +124,36 @@ def identify(
         )
     if lab_measurements and (structure or order):
         raise typer.BadParameter("--structure and --order do not go with --lab-measurements.")
+    steered = FitChoices(
+        calculate=tuple(calculate or ()),
+        keep=tuple(name for text in keep or () for name in names_in(text)),
+        sign=tuple(sign or ()),
+        exclude=tuple(exclude or ()),
+        include=tuple(include or ()),
+        running=running,
+        grade=grade,
+        transform=None if transform == "auto" else transform,
+        averaged_over=format_duration(averaged_over) if averaged_over else None,
+        time_std=None if time_std is None else format_duration(time_std),
+    )
+    if not names_in(lab_measurements) and (given := list(steered.given())):
+        raise typer.BadParameter(f"--{given[0].replace('_', '-')} goes with --lab-measurements.")
+    choices = replace(
+        steered,
+        inputs=names_in(inputs),
+        measurements=names_in(measurements),
+        lab_measurements=names_in(lab_measurements),
+        from_=from_,
+        until=until,
+        lab_delay=format_duration(lab_delay) if lab_delay else None,
+    )
     with user_faults(as_json):
-        answers = spelling(date_order, decimal, timezone, sheet, logged)
-        sources, columns = (
-            Sources(data, lab, lab_delay or 0, answers),
-            (inputs, measurements, lab_measurements),
+        sources = Sources(
+            data, lab, lab_delay or 0, spelling(date_order, decimal, timezone, sheet, logged)
         )
         family = structure or "state_space"
-        identify_sensor(sources, columns, sample_time, until, family, order, out, as_json=as_json)
+        request = Request(sources, choices, sample_time, family, order, out, report)
+        identify_sensor(request, as_json=as_json)
 
 
 def tune(

@@ -149,6 +149,8 @@ def _problem(
         return found.problem if use in ("lab trigger", "lab button") else None
     if use == "read":
         assert signal is not None
+        if signal.grade and found.type == "String" and found.status.startswith("Good"):
+            return None
         if found.value is None or (found.problem and not config.accepts_uncertain):
             return found.problem
         low, high = signal.range

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from softsense.cli.files import Sources, cut_off, writing
+from softsense.cli.files import Sources, cut_off, write_bytes, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
 from softsense.common.errors import InputError, counted, listed
@@ -50,6 +50,8 @@ def tune_sensor(
         notes.append(
             f"{counted(evaluate.spikes, 'spike')} left out. A range keeps them from the sensor."
         )
+    if config.fitted and out.parent.resolve() != config.path.parent.resolve():
+        write_bytes(out.parent / config.fitted.path.name, config.fitted.path.read_bytes())
     try:
         sensor_from(parse_document(out, text))
     except InputError as error:  # such as a python model's module, which is looked for beside it
@@ -103,7 +105,10 @@ def _remark(verdict: Verdict) -> str:
 
 def _warnings(config: SensorConfig, tuned: Tuned) -> list[str]:
     notes, after = [], tuned.after
-    if config.choice.type not in ("kalman", "extended") or config.choice.gain == "stationary":
+    if (
+        config.choice.type not in ("kalman", "extended", "fitted")
+        or config.choice.gain == "stationary"
+    ):
         used = "extended" if config.dynamics else "time-varying"
         notes.append(
             f"The likelihood is the {used} Kalman filter's; the estimator is left as it is."

@@ -26,7 +26,7 @@ _LIMIT_DEPTH = 20
 _LIMIT_MERGES = 20
 _LIMIT_TEXT = 10_000
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.A)
-_INFINITY = re.compile(r"[-+]?\.?inf", re.I)
+_INFINITY = re.compile(r"[-+]?\.?inf(inity)?", re.I)
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 T = TypeVar("T")

@@ -21,6 +21,8 @@ from softsense.estimation import (
 from softsense.estimation.analysis.properties import lasting_observability
 from softsense.estimation.core.arrays import Matrix
 from softsense.estimation.core.interface import Estimator, Form
+from softsense.estimation.fitted.estimator import FittedEstimator
+from softsense.estimation.fitted.lab_model import LabRules
 from softsense.estimation.linear.fixed_gain import ObserverEstimator, StationaryEstimator
 from softsense.estimation.linear.kalman import KalmanEstimator
 from softsense.estimation.linear.square_root import SquareRootEstimator
@@ -118,6 +120,28 @@ def read_estimator(
     K = _read_observer(keys, built, sample_time, time_unit) if kind == "observer" else 0 * model.C.T
     choice = EstimatorChoice(kind, "stationary", numerics, start, tuple(map(tuple, K.tolist())))
     return choice, ObserverEstimator(model, initial, K)
+
+
+def read_fitted_estimator(
+    keys: Section, built: BuiltModel, measurements: tuple[Signal, ...], step: int, window: int
+) -> tuple[EstimatorChoice, Estimator]:
+    """A fitted model has its own, which also applies the gates."""
+    assert built.fitted is not None
+    for key in (key for key in ESTIMATOR_KEYS if key in keys):
+        keys[key].fail("cannot go with a fitted model, which has its own estimator. Remove it.")
+    rules = [
+        LabRules(
+            noise,
+            s.bounds,
+            s.gate,
+            s.gate_patience,
+            max(round(s.averaged_over / step), 1),
+            s.time_std / step,
+        )
+        for s, noise in zip(measurements, built.model.R.diagonal().tolist(), strict=True)
+    ]
+    estimator = FittedEstimator(built.fitted.model, rules, built.initial, window // step)
+    return EstimatorChoice("fitted", "time_varying", "standard", "initial"), estimator
 
 
 def _read_nonlinear(

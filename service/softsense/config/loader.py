@@ -3,26 +3,30 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NoReturn
 
 from softsense.common.errors import InputError, quoted
 from softsense.common.times import DAY, MINUTE, format_duration, parse_zone
 from softsense.config.alarms import gated, read_disabled_alarms, read_run_condition
 from softsense.config.document import Entry, Section, parse_document, read_source
-from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator
+from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator, read_fitted_estimator
+from softsense.config.fit_choices import read_fit_choices
+from softsense.config.formulas import compile_formulas
 from softsense.config.lab_routes import check_delay, read_lab_folder
 from softsense.config.models.model import read_model, read_model_type
 from softsense.config.opcua import check_together, read_opcua
-from softsense.config.schema import SensorConfig, digest
-from softsense.config.signals import read_duration, read_signals
+from softsense.config.schema import SensorConfig, Signal, digest
+from softsense.config.signals import Declared, read_duration, read_signals
 from softsense.estimation import stability
 from softsense.estimation.core.arrays import Matrix
 from softsense.estimation.core.interface import Form
+from softsense.estimation.symbolic.formulas import Formula
 
 _LIMIT_WINDOW = 10_000_000  # samples
 _KEYS = (
     "version", "name", "description", "sample_time", "timezone", "opcua",
     "inputs", "states", "disturbances", "parameters", "measurements", "outputs",
-    "model", "noise", "estimator", "retention", "run_condition", "health", "lab_folder",
+    "model", "noise", "estimator", "retention", "run_condition", "health", "lab_folder", "fit",
 )  # fmt: skip
 _FORMS: tuple[Form, ...] = ("measurement_update", "predictive")
 
@@ -109,7 +113,12 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         "estimator", (*ESTIMATOR_KEYS, "form", "window", "settle_time", "stale_after")
     )
     form = keys.read("form", lambda entry: entry.choice(_FORMS), _FORMS[0])
-    choice, estimator = read_estimator(keys, built, measurements, form, sample_time, time_unit)
+    window = _read_window(keys, sample_time)
+    if built.fitted:
+        choice, estimator = read_fitted_estimator(keys, built, measurements, sample_time, window)
+    else:
+        choice, estimator = read_estimator(keys, built, measurements, form, sample_time, time_unit)
+        estimator = gated(estimator, measurements, built.model.R)
     model_keys = root["model"].section(None)
     if kind == "discrete" and "time_unit" in model_keys and "poles" not in keys:
         model_keys["time_unit"].fail(
@@ -123,7 +132,6 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
             f"Give more than {format_duration(sample_time)}."
         )
 
-    window = _read_window(keys, sample_time)
     for declared in signals["measurement"]:
         check_delay(declared.keys, window)
 
@@ -151,11 +159,14 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         model=built.model,
         dynamics=built.dynamics,
         terms=built.terms,
+        fitted=built.fitted,
+        formulas=_read_formulas(signals["input"]),
+        fit=read_fit_choices(root),
         model_problem=built.problem,
         fingerprint=built.terms.fingerprint if built.terms else built.fingerprint,
         initial=built.initial,
         choice=choice,
-        estimator=gated(estimator, measurements, built.model.R),
+        estimator=estimator,
         form=form,
         window=window,
         settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
@@ -166,6 +177,13 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         lab_folder=read_lab_folder(root, has_labs=any(signal.lab for signal in measurements)),
         warnings=tuple(warnings),
     )
+
+
+def _read_formulas(inputs: list[Declared]) -> tuple[Formula, ...]:
+    def fail(signal: Signal, problem: str) -> NoReturn:
+        next(each for each in inputs if each.signal is signal).keys["formula"].fail(problem)
+
+    return compile_formulas([each.signal for each in inputs], fail)
 
 
 def _looks_continuous(A: Matrix) -> bool:

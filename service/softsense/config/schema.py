@@ -10,14 +10,18 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from softsense.config.fit_choices import FitChoices
+from softsense.config.fitted_data import FittedData
 from softsense.config.session import SessionConfig
 from softsense.config.tags import Tag
 from softsense.estimation import Belief, LinearModel, start_at_steady_state, start_from_measurements
 from softsense.estimation.core.arrays import Flags, Integers, Vector
 from softsense.estimation.core.interface import Estimator, Form
+from softsense.estimation.fitted.estimator import FittedModel
 from softsense.estimation.initial_state import start_on_model
 from softsense.estimation.models.regression_terms import Terms
 from softsense.estimation.symbolic.dynamics import Dynamics
+from softsense.estimation.symbolic.formulas import Formula
 
 Role: TypeAlias = Literal[
     "input", "state", "disturbance", "parameter", "measurement", "output", "condition"
@@ -94,6 +98,10 @@ class Signal:
     max_std: float = math.inf
     lab_tags: LabTags | None = None
     analyser: Analyser | None = None
+    formula: str | None = None  # of a calculated input
+    grade: bool = False  # it says which product is being made
+    averaged_over: int = 0
+    time_std: int = 0
 
     @property
     def lab_routes(self) -> list[LabTags | Analyser]:
@@ -125,6 +133,15 @@ class OpcUaConfig:
 
 
 @dataclass(frozen=True)
+class Fitted:
+    """A fitted model, in the order of the sensor file; and the data file that it is from."""
+
+    model: FittedModel
+    data: FittedData
+    path: Path
+
+
+@dataclass(frozen=True)
 class EstimatorChoice:
     type: str
     gain: str
@@ -151,6 +168,9 @@ class SensorConfig:
     model: LinearModel  # discrete, in absolute values; a nonlinear one's at the initial state
     dynamics: Dynamics | None  # of a nonlinear model
     terms: Terms | None  # of a regression, whose `model` has zeros in their places
+    fitted: Fitted | None
+    formulas: tuple[Formula, ...]  # of the calculated inputs
+    fit: FitChoices
     model_problem: str  # why that cannot be linearised there, in which case only its noise is right
     fingerprint: object  # of its equations
     initial: Belief
@@ -167,8 +187,18 @@ class SensorConfig:
     warnings: tuple[str, ...]
 
     @cached_property
+    def read_inputs(self) -> tuple[Signal, ...]:
+        """Those that are not calculated."""
+        return tuple(signal for signal in self.inputs if signal.formula is None)
+
+    @cached_property
     def sampled(self) -> tuple[Signal, ...]:
-        """What a sample holds: the inputs, the online measurements, and any run condition's own."""
+        """What a sample holds: all that is screened, but for the calculated inputs."""
+        return self.read_inputs + self.screened[len(self.inputs) :]
+
+    @cached_property
+    def screened(self) -> tuple[Signal, ...]:
+        """The inputs, the online measurements, and any run condition's own."""
         when = self.run_condition
         own = (when.signal,) if when and when.signal.role == "condition" else ()
         return self.inputs + tuple(signal for signal in self.measurements if not signal.lab) + own
@@ -275,12 +305,15 @@ class SensorConfig:
         """Changes when the model, its noise, its signals' names or the sample time do."""
         names = [(signal.role, signal.name, signal.lab) for signal in self.inputs + self.estimated]
         matrices = [getattr(self.model, each.name).tolist() for each in fields(self.model)]
-        return digest(self.sample_time, names, matrices, self.fingerprint)
+        formulas = [(s.name, s.formula) for s in self.inputs if s.formula]
+        return digest(self.sample_time, names, matrices, self.fingerprint, *formulas)
 
     @cached_property
     def basis_id(self) -> str:
         """Changes when a regression's weights and biases come to mean something else."""
         nominals = [signal.nominal for signal in self.measurements + self.outputs]
+        if self.fitted:
+            return digest(self.fingerprint, [s.name for s in self.inputs + self.measurements])
         return digest(self.fingerprint, nominals) if self.terms else ""
 
     @cached_property
@@ -299,6 +332,8 @@ class SensorConfig:
         ]
         if when := self.run_condition:
             watch.append((when.signal.name, when.signal.range, when.above, when.below))
+        if self.fitted:
+            watch += [(s.bounds, s.averaged_over, s.time_std) for s in self.measurements]
         choice, is_pushed = astuple(self.choice), not self.is_polled
         return digest(self.model_id, start, bounds, choice, screening, is_pushed, *watch)
 
@@ -306,7 +341,7 @@ class SensorConfig:
     def alarms_id(self) -> str:
         """Changes with the alarms' settings, on which no checkpoint depends."""
         limits = [
-            (s.frozen_after, s.overdue_after, s.max_std) for s in self.sampled + self.estimated
+            (s.frozen_after, s.overdue_after, s.max_std) for s in self.screened + self.estimated
         ]
         return digest(limits, sorted(self.disabled_alarms))
 

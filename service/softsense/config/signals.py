@@ -15,12 +15,13 @@ _COMMON = ("name", "unit", "description", "nominal")
 _READ = ("tag", "column", "range", "frozen_after")
 LAB_ROUTES = ("lab_tags", "analyser")
 _LAB_ONLY = ("overdue_after", *LAB_ROUTES)
+FITTED_ONLY = ("grade", "bounds", "averaged_over", "time_std")  # on inputs and measurements
 _LEAST_GATE = 1
 _PATIENCE, _LAB_PATIENCE = 3, 2  # readings
 GUARDS = ("write_limits", "write_max_step")
 _WRITTEN = ("write", "write_std", *GUARDS, "max_std")
 _KEYS: dict[Role, tuple[str, ...]] = {
-    "input": (*_COMMON, *_READ, "hold", "max_hold"),
+    "input": (*_COMMON, *_READ, "hold", "max_hold", "formula", "grade"),
     "state": (*_COMMON, *_WRITTEN, "initial", "initial_std", "process_std", "bounds", "count"),
     "disturbance": (
         *_COMMON, *_WRITTEN, "initial", "initial_std", "process_std",
@@ -28,7 +29,10 @@ _KEYS: dict[Role, tuple[str, ...]] = {
         "time_constant",
     ),
     "parameter": ("name", "unit", "description", *_WRITTEN, "value", "estimate", "bounds", "fit"),
-    "measurement": (*_COMMON, *_READ, *_WRITTEN, "std", "lab", "gate", "gate_patience", *_LAB_ONLY),
+    "measurement": (
+        *_COMMON, *_READ, *_WRITTEN, "std", "lab", "gate", "gate_patience", *_LAB_ONLY,
+        "bounds", "averaged_over", "time_std",
+    ),
     "output": (*_COMMON, *_WRITTEN),
 }  # fmt: skip
 
@@ -116,7 +120,15 @@ def read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) ->
             "cannot go with lab: true. To take results from tags, use lab_tags or analyser."
         )
     _check_watch(keys, lab=lab, polled=polled)
-    if polled and not lab and role in ("input", "measurement", "condition"):
+    for key in ("tag", "column", "grade") if "formula" in keys else ():
+        if key in keys:
+            keys[key].fail("cannot go with formula: a calculated input is not read. Remove one.")
+    if (
+        polled
+        and not lab
+        and "formula" not in keys
+        and role in ("input", "measurement", "condition")
+    ):
         keys.need("tag", f"the OPC UA node from which {name} is read")
     for key in GUARDS:
         if key in keys and "write" not in keys:
@@ -151,6 +163,10 @@ def read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) ->
         max_std=keys.read("max_std", Entry.number, math.inf),
         lab_tags=keys.read("lab_tags", read_lab_tags, None),
         analyser=keys.read("analyser", read_analyser, None),
+        formula=keys.read("formula", _read_formula, None),
+        grade=keys.read("grade", Entry.flag, False),
+        averaged_over=keys.read("averaged_over", read_duration, 0),
+        time_std=keys.read("time_std", read_duration, 0),
     )
 
 
@@ -173,6 +189,10 @@ def _check_watch(keys: Section, *, lab: bool, polled: bool) -> None:
         keys["gate_patience"].fail("goes with a gate, but there is none. Add gate: 4.")
     if not keys.read("max_std", Entry.number, 1.0) > 0:
         keys["max_std"].fail("must be above 0: the standard deviation that sets the alarm off.")
+
+
+def _read_formula(entry: Entry) -> str:
+    return entry.text("a formula. Put one with a comma or a bracket in quotes")
 
 
 def read_tag(entry: Entry) -> Tag | None:

@@ -16,7 +16,11 @@ import numpy as np
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.interface import (
+    GATE_MEMORY,
+    INNOVATION,
     NO_LAB,
+    SET_ASIDE,
+    STREAK,
     Block,
     Checkpoint,
     Estimator,
@@ -25,8 +29,6 @@ from softsense.estimation.core.interface import (
 )
 from softsense.estimation.core.model import Belief
 
-MEMORY = "gate"
-STREAK, INNOVATION, SET_ASIDE = range(3)  # the memory's rows; it has a column for each measurement
 _ALIKE = 2.0  # the most that an innovation may be of the one before, as a factor
 _CAUTIOUS = 4  # samples to try at once after a hit, and the factor by which that then grows
 
@@ -98,7 +100,9 @@ class GatedEstimator:
 
     def _split(self, checkpoint: Checkpoint) -> tuple[Checkpoint, Matrix]:
         rest = dict(checkpoint.memory)
-        memory = rest.pop(MEMORY).copy() if MEMORY in rest else np.zeros((3, len(self._gates)))
+        memory = (
+            rest.pop(GATE_MEMORY).copy() if GATE_MEMORY in rest else np.zeros((3, len(self._gates)))
+        )
         return Checkpoint(checkpoint.belief, rest), memory
 
     def _outside_gate(self, block: Block, run: FilterRun) -> Flags:
@@ -161,7 +165,7 @@ class GatedEstimator:
 
 def _with_memory(checkpoint: Checkpoint, memory: Matrix) -> Checkpoint:
     memory[INNOVATION, memory[STREAK] == 0] = 0  # so that it is the same wherever blocks are cut
-    return Checkpoint(checkpoint.belief, {**checkpoint.memory, MEMORY: memory})
+    return Checkpoint(checkpoint.belief, {**checkpoint.memory, GATE_MEMORY: memory})
 
 
 def _without(block: Block, aside: Flags, lab_aside: Flags) -> Block:

@@ -15,6 +15,7 @@ from softsense.config.schema import SensorConfig, Signal
 from softsense.estimation import Observability, time_constants
 from softsense.estimation.core.arrays import Complexes
 from softsense.offline.diagnosis import Diagnosis, diagnose, without_weights
+from softsense.offline.effects import input_effects
 
 
 def checked(
@@ -33,7 +34,7 @@ def summary_of(config: SensorConfig, d: Diagnosis) -> dict[str, Any]:
         "states": [signal.name for signal in config.states],
         "weights": len(config.terms.each) if config.terms else 0,
         "eigenvalues": d.modes.eigenvalues,
-        "stable": d.modes.stable,
+        "stable": d.modes.stable or config.fitted is not None,
         "observability_rank": d.seen.rank,
         "observable": d.seen.observable,
         "detectable": d.seen.detectable,
@@ -90,6 +91,10 @@ def _plain(value: Any) -> Any:
 
 def conclusions_of(config: SensorConfig, d: Diagnosis) -> Iterator[str]:
     """What the analysis means to someone who relies on the estimate."""
+    if _is_regression(config, d):
+        yield "The inputs give the estimate, and each lab result corrects it."
+        yield "Without lab results the estimate goes on, and its band slowly widens."
+        return
     if d.seen.observable:
         yield "The measurements reveal every state of the model."
     elif d.seen.detectable:
@@ -123,6 +128,10 @@ def description_of(config: SensorConfig) -> Iterator[tuple[str, str]]:
 
 
 def analysis_of(config: SensorConfig, d: Diagnosis) -> Iterator[tuple[str, str]]:
+    if _is_regression(config, d):
+        yield "model", "its lags settle; the lab keeps its bias right"
+        yield from _fitted_lines(config)
+        return
     states, count = config.states, len(config.states)
     verdict = "stable" if d.modes.stable else "not stable"
     if config.dynamics is not None:
@@ -147,6 +156,17 @@ def analysis_of(config: SensorConfig, d: Diagnosis) -> Iterator[tuple[str, str]]
         yield "offset-free", "control is not assured. " + " ".join(d.control.advice)
     errors = d.gains.eigenvalues
     yield "error modes", "there is no stationary gain" if errors is None else _modes(config, errors)
+
+
+def _is_regression(config: SensorConfig, d: Diagnosis) -> bool:
+    """Its bias is a random walk that only the lab sees. That is its design, and no finding."""
+    return bool((config.fitted or config.terms) and d.seen.detectable and not len(config.online))
+
+
+def _fitted_lines(config: SensorConfig) -> Iterator[tuple[str, str]]:
+    for name, effects in input_effects(config).items():
+        for effect in effects:
+            yield "gain", f"{effect.name} on {name}: {effect.words(config.sample_time)}"
 
 
 def _names(signals: Sequence[Signal]) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from softsense.common.errors import InputError, counted
-from softsense.common.times import format_duration
+from softsense.common.times import SECOND, format_duration, format_time
 from softsense.config.schema import SensorConfig, Signal
 from softsense.estimation.core.arrays import Flags, Integers, Matrix
 from softsense.offline.gridding import on_grid, spacing
@@ -35,6 +35,20 @@ class Recording:
     reports: list[Report]  # in the order of their arrival
     notes: list[str]
 
+    def spell(self, time: int) -> str:
+        """As the data file has its times, so that the two can be joined."""
+        if self.in_seconds:
+            return f"{time / SECOND:.6f}".rstrip("0").rstrip(".")
+        return format_time(time)
+
+    def since(self, time: int) -> "Recording":
+        first = max(self.grid.at_or_after(time), 0)
+        reports = [report for report in self.reports if report.result.sampled_at >= time]
+        grid, readings = Grid(self.grid.time(first), self.grid.step), self.readings[first:]
+        return replace(
+            self, grid=grid, readings=readings, present=self.present[first:], reports=reports
+        )
+
     def before(self, time: int) -> "Recording":
         count = max(self.grid.at_or_after(time), 0)
         reports = [report for report in self.reports if report.result.sampled_at < time]
@@ -50,6 +64,13 @@ class Exports:
     labs: Sequence[Signal]
     data: Export
     lab: Export | None
+
+    def with_units(self, signals: Sequence[Signal]) -> list[Signal]:
+        """As the files' headers give them."""
+        series = self.data.series | (self.lab.series if self.lab else {})
+        return [
+            replace(s, unit=series[s.name].unit[:40]) if s.name in series else s for s in signals
+        ]
 
 
 def read_recording(
@@ -87,7 +108,8 @@ def read_exports(
         raise InputError(
             f"{lab}: there is no lab measurement to take these results. Leave out --lab."
         )
-    found = read_export(data, headers([*sampled, *labs]), [s.name for s in sampled], spelling)
+    names, grades = [s.name for s in sampled], [s.name for s in sampled if s.grade]
+    found = read_export(data, headers([*sampled, *labs]), names, spelling, grades=grades)
     if lab is None:
         return Exports(sampled, labs, found, None)
     results = read_export(lab, headers(labs), (), replace(spelling, sheet=None), is_lab=True)

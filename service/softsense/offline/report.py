@@ -1,4 +1,4 @@
-"""A backtest as one HTML page, which loads nothing and runs no script."""
+"""A backtest or a fit as one HTML page, which loads nothing and runs no script."""
 
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -12,6 +12,7 @@ from softsense.config.schema import SensorConfig, Signal
 from softsense.estimation.core.arrays import Integers, Vector
 from softsense.offline.backtest import Backtest
 from softsense.offline.charts import Chart, Scale, time_scale
+from softsense.offline.fit_report import fit_sections
 from softsense.offline.recording import Recording
 from softsense.offline.scores import Z_95, Comparison, Score, format_number
 from softsense.sensor.quality import Quality
@@ -23,6 +24,7 @@ body{font:15px/1.5 system-ui,sans-serif;color:#1d2329;background:#fff;max-width:
 margin:2em auto;padding:0 1em}h1{margin:0}h2{margin:2em 0 .4em;border-top:1px solid #ccd;
 padding-top:1em}figure{margin:1em 0}figcaption,li{color:#4a545e;font-size:14px}
 figcaption b{color:#1d2329}.row{display:flex;flex-wrap:wrap;gap:0 1.5em}.row figure{flex:1 1 280px}
+.row.curves figure{flex:0 1 340px}
 table{border-collapse:collapse}td,th{padding:.25em 1.5em .25em 0;text-align:left;
 border-bottom:1px solid #dde}td{font-variant-numeric:tabular-nums}text{font-size:12px;fill:#4a545e}
 path{fill:none;stroke-linejoin:round}.grid{stroke:#e4e7ea}.band{fill:#c5dbee}.bad{fill:#d5d5d5}
@@ -54,13 +56,32 @@ def render_report(
     with np.errstate(all="ignore"):
         for column, name in enumerate(backtest.names):
             body += page.section(signals[name], column, comparisons.get(name))
-    body += ["<h2>What was read, dropped and assumed</h2><ul>"]
-    body += [*(f"<li>{escape(note)}</li>" for note in notes), "</ul>"]
+    return _whole(f"Backtest of {config.name}", [*body, *fit_sections(config)], notes)
+
+
+def render_fit_report(
+    config: SensorConfig, findings: Sequence[str], warnings: Sequence[str], notes: Sequence[str]
+) -> str:
+    """Of a sensor as `identify` has just written it."""
+    body = [
+        f"<h1>Fit of {escape(config.name)}</h1>",
+        *(f"<p>{escape(line)}</p>" for line in findings),
+    ]
+    if warnings:
+        body += ["<h2>What the data cannot settle</h2>", _list(warnings)]
+    return _whole(f"Fit of {config.name}", [*body, *fit_sections(config)], notes)
+
+
+def _list(items: Sequence[str]) -> str:
+    return "\n".join(["<ul>", *(f"<li>{escape(item)}</li>" for item in items), "</ul>"])
+
+
+def _whole(title: str, body: Sequence[str], notes: Sequence[str]) -> str:
     return (
         '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width,initial-scale=1">'
-        f"<title>Backtest of {escape(config.name)}</title><style>{_STYLE}</style>\n"
-        + "\n".join(body)
+        f"<title>{escape(title)}</title><style>{_STYLE}</style>\n"
+        + "\n".join([*body, "<h2>What was read, dropped and assumed</h2>", _list(notes)])
         + "\n</html>\n"
     )
 

@@ -90,16 +90,27 @@ def compare(
                 static = static_regression(recording, reports, scored, start)
             except np.linalg.LinAlgError:  # a wild reading
                 static = None
+        span = round(config.measurements[config.labs[name]].averaged_over / grid.step)
+        values, stds = (
+            _at(each[:, column], samples, span) for each in (backtest.values, backtest.stds)
+        )
         found[name] = Comparison(
             times[scored],
             np.array([result.value for result in results]),
-            backtest.values[samples, column],
-            np.hypot(backtest.stds[samples, column], noise),
+            values,
+            np.hypot(stds, noise),
             hold_last(every, grid, samples),
             np.full(len(scored), np.nan) if static is None else static,
             len(due) - len(scored),
         )
     return found
+
+
+def _at(series: Vector, samples: Integers, span: int) -> Vector:
+    """For a composite, the mean over the `span` up to each sample."""
+    if span <= 1:
+        return series[samples]
+    return np.array([series[max(at - span + 1, 0) : at + 1].mean() for at in samples.tolist()])
 
 
 def format_number(value: float) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from softsense.common.errors import InputError, quoted, suggestion
+from softsense.common.grades import grade_code
 from softsense.common.times import format_time, parse_time
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Integers, Matrix
@@ -13,7 +14,7 @@ from softsense.runtime.sensor.errors import ConflictError
 from softsense.runtime.sensor.feed import Publication
 from softsense.runtime.sensor.live import LiveSensor
 
-Pushed = tuple[str, Mapping[str, float | None]]  # the time, and the values by name
+Pushed = tuple[str, Mapping[str, float | str | None]]  # the time, and the values by name
 
 
 async def push_samples(live: LiveSensor, samples: Sequence[Pushed]) -> Publication | None:
@@ -71,11 +72,17 @@ def _as_arrays(config: SensorConfig, samples: Sequence[Pushed]) -> tuple[Integer
         for name, value in values.items():
             if name in config.labs:
                 raise InputError(f"{place}values: {name} is from the lab. Post it to lab-results.")
+            if name not in columns and any(name == signal.name for signal in config.inputs):
+                raise InputError(f"{place}values: {name} is calculated. Leave it out.")
             if name not in columns:
                 raise InputError(
                     f"{place}values: {quoted(name)} is not an input or an online measurement. "
                     + suggestion(name, columns)
                 )
+            if isinstance(value, str):
+                if not config.sampled[columns[name]].grade:
+                    raise InputError(f"{place}values.{name}: Input should be a valid number.")
+                value = grade_code(value)
             if value is not None:
                 readings[row, columns[name]] = value
     return times, readings

@@ -33,7 +33,7 @@ def _exercise(config: SensorConfig) -> None:
     readings, time = np.full((1, len(config.sampled)), np.nan), np.zeros(1, np.int64)
     sensor, rows = SoftSensor(config).with_samples(time, readings)
     expected = rows.values[0, len(config.states) + config.online]
-    readings[0, len(config.inputs) :][: len(expected)] = expected
+    readings[0, len(config.read_inputs) :][: len(expected)] = expected
     sensor, _ = sensor.with_samples(time + config.sample_time, readings)
     sensor.health()
     with suppress(InputError):  # it has no smoother

@@ -49,6 +49,7 @@ class SoftSensor:
             )
         self._head = start
         self._tail: Segment | None = None  # the latest sample alone
+        self._bookmark: SensorCheckpoint | None = None  # see `replayed`
         self._screened: Screened | None = None  # these two end with the latest sample
         self._last: SegmentRun | None = None
         self._estimate: Estimate | None = None
@@ -233,7 +234,7 @@ class SoftSensor:
             filtered=filtered,
             w=w,
             predicted=predicted,
-            terms=filter_run.checkpoint.memory.get("terms"),
+            memory=filter_run.checkpoint.memory,
         )
 
     def _beginnings(self, readings: Matrix) -> list[int]:
@@ -322,8 +323,8 @@ class SoftSensor:
 
     def _replay(self, first: int) -> None:
         old = self.segments_from(first)
-        new = replayed(old, self._run)
-        self._run_to_head(new[-1], self._head.screening)
+        new, rest, self._bookmark = replayed(old, first, self._bookmark, self._run)
+        self._run_to_head(rest, self._head.screening)
         self._segments = (*self._segments[: -len(old)], *new)
 
     def _run_to_head(

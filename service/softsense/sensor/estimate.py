@@ -1,6 +1,6 @@
 """What a sensor says: one full estimate, or a row for each of many samples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -24,7 +24,7 @@ class Estimate:
     filtered: Belief  # (k|k)
     w: Vector
     predicted: Belief  # (k+1|k)
-    terms: Vector | None  # of a regression
+    memory: Mapping[str, Matrix]  # the estimator's, after this sample
 
 
 @dataclass(frozen=True, slots=True)

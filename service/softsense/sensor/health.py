@@ -8,9 +8,15 @@ import numpy as np
 
 from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig, Signal
-from softsense.estimation import gating
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
-from softsense.estimation.core.interface import Block, FilterRun
+from softsense.estimation.core.interface import (
+    GATE_MEMORY,
+    INNOVATION,
+    SET_ASIDE,
+    STREAK,
+    Block,
+    FilterRun,
+)
 from softsense.sensor import statistics as stat
 from softsense.sensor.quality import Reason
 from softsense.sensor.window import Segment, SensorCheckpoint
@@ -86,8 +92,8 @@ class Monitor:
     ) -> Iterator[Reason]:
         """For the sample before `end`, which had the readings `y`."""
         config, state = self._config, self._state(end)
-        if (gate := end.estimator.memory.get(gating.MEMORY)) is not None:
-            for at in gate[gating.STREAK].nonzero()[0].tolist():
+        if (gate := end.estimator.memory.get(GATE_MEMORY)) is not None:
+            for at in gate[STREAK].nonzero()[0].tolist():
                 yield from _gate_reason(config.measurements[at], gate[:, at], y[at])
         for at in alarms.nonzero()[0].tolist():
             signal = config.measurements[at]
@@ -105,7 +111,7 @@ class Monitor:
 
     def stats(self, end: SensorCheckpoint) -> list[InnovationStats]:
         """For each measurement."""
-        state, gate = self._state(end), end.estimator.memory.get(gating.MEMORY)
+        state, gate = self._state(end), end.estimator.memory.get(GATE_MEMORY)
         found = []
         for at, signal in enumerate(self._config.measurements):
             row, on = state[at].tolist(), int(self._rules.enabled[at])
@@ -124,7 +130,7 @@ class Monitor:
                 whiteness_limit=stat.WHITENESS_LIMIT if on & stat.NOT_WHITE else None,
                 cusum=max(row[stat.HIGH], -row[stat.LOW], key=abs),
                 cusum_limit=cusum_limit if on & stat.DRIFT else None,
-                set_aside=0 if gate is None else int(gate[gating.SET_ASIDE, at]),
+                set_aside=0 if gate is None else int(gate[SET_ASIDE, at]),
                 last_used=int(row[stat.LAST_AT]) if count else None,
                 rmse=math.sqrt(row[stat.ERROR]) if is_scored else None,
                 rmse_hold_last=math.sqrt(row[stat.HOLD_ERROR]) if is_scored else None,
@@ -141,10 +147,10 @@ class Monitor:
         """A lab result that is set aside lowers quality until the next one is taken."""
         assert filter_run.gating is not None
         alarmed, lab = filter_run.gating.beyond.copy(), block.lab
-        gate = start.estimator.memory.get(gating.MEMORY)
+        gate = start.estimator.memory.get(GATE_MEMORY)
         for at in self._config.labs.values():
             own = lab.measurement == at
-            before = gate is not None and 0 < gate[gating.STREAK, at] <= self._patience[at]
+            before = gate is not None and 0 < gate[STREAK, at] <= self._patience[at]
             if before or own.any():
                 verdicts = np.concatenate([[before], filter_run.gating.lab_aside[own]])
                 alarmed |= verdicts[np.searchsorted(lab.row[own], np.arange(len(alarmed)), "right")]
@@ -156,11 +162,11 @@ def _amount(number: float, signal: Signal) -> str:
 
 
 def _gate_reason(signal: Signal, gate: Vector, reading: float) -> Iterator[Reason]:
-    innovation, name = float(gate[gating.INNOVATION]), signal.name
+    innovation, name = float(gate[INNOVATION]), signal.name
     off = (
         f"{_amount(abs(innovation), signal)} {'above' if innovation > 0 else 'below'} the estimate"
     )
-    is_aside = gate[gating.STREAK] <= signal.gate_patience
+    is_aside = gate[STREAK] <= signal.gate_patience
     if signal.lab and is_aside:
         advice = "Correct or withdraw it; or, if it is right, overrule the gate."
         yield Reason("set_aside", name, f"The last {name} result, {off}, is set aside. {advice}")

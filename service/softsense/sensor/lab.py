@@ -116,6 +116,7 @@ def lab_values(
         value=np.array([r.value for r in results], dtype=np.float64),
         variance=np.array([variance_of(config, r) for r in results], dtype=np.float64),
         trusted=np.array([r.overrule_gate for r in results], dtype=np.bool_),
+        time=np.array([r.sampled_at for r in results], dtype=np.int64),
     )
 
 

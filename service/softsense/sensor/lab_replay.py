@@ -9,14 +9,27 @@ from collections.abc import Callable, Sequence
 
 from softsense.sensor.screening import ScreeningState
 from softsense.sensor.segment_run import SegmentRun
-from softsense.sensor.window import Segment
+from softsense.sensor.window import Segment, SensorCheckpoint
 
 
 def replayed(
-    segments: Sequence[Segment], run: Callable[[Segment, ScreeningState], SegmentRun]
-) -> list[Segment]:
-    """The same samples with new checkpoints. The last segment is left for the caller to run."""
-    new = [segments[0]]
+    segments: Sequence[Segment],
+    first: int,
+    bookmark: SensorCheckpoint | None,
+    run: Callable[[Segment, ScreeningState], SegmentRun],
+) -> tuple[list[Segment], Segment, SensorCheckpoint]:
+    """The segments with new checkpoints, after a change at sample `first` of the first one.
+
+    Also returns the last stretch, which the caller is to run, and a bookmark for the next replay.
+    That is a checkpoint just before `first`. Results mostly come in order, so it spares the next
+    one from going over this segment's earlier results again. Its screening state is not kept up.
+    """
+    segment = segments[0]
+    if bookmark is None or not segment.start.sample < bookmark.sample <= first:
+        bookmark = segment.start
+    if bookmark.sample < first:
+        bookmark = run(segment.part(bookmark, first), bookmark.screening).end
+    new, rest = [segment], segment.part(bookmark, segment.stop)
     for following in segments[1:]:
-        new.append(following.starting(run(new[-1], following.start.screening).end))
-    return new
+        new.append(rest := following.starting(run(rest, following.start.screening).end))
+    return new, rest, bookmark

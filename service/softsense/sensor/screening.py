@@ -10,6 +10,7 @@ from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
+from softsense.estimation.symbolic.formulas import calculate
 from softsense.sensor.quality import QUALITY_OF_REASON, Grades, Quality, Reason
 
 NEVER = -(2**62)  # a sample number further back than any limit reaches
@@ -40,7 +41,7 @@ class ScreeningState(NamedTuple):
     value: Vector  # these three are for each input
     read_at: Integers  # the sample of its last usable reading
     recovered_at: Integers  # the sample at which it last came back from being bad
-    last: Vector  # these two are for each sampled signal: its last usable reading
+    last: Vector  # these two are for each screened signal: its last usable reading
     changed_at: Integers
     rest: Integers  # whether the unit is down, and the last sample at which it was
 
@@ -49,13 +50,13 @@ class ScreeningState(NamedTuple):
 class Screened:
     """Consecutive grid points."""
 
-    readings: Matrix  # as they came
+    readings: Matrix  # as they came, with the calculated inputs among them
     u: Matrix
     y: Matrix  # a column for every measurement; the lab's are NaN
     quality: Grades  # as far as the readings decide it
     resting: Flags
     unsettled: Flags  # quality is bad, or was so a moment ago
-    reason_bits: Integers  # at the last sample: bits, for each sampled signal
+    reason_bits: Integers  # at the last sample: bits, for each screened signal
     screening: ScreeningState  # after the last
 
 
@@ -76,21 +77,26 @@ class Screen:
 
     def __init__(self, config: SensorConfig) -> None:
         self._config, step, when = config, config.sample_time, config.run_condition
-        sampled = config.sampled
+        signals = config.screened
+        self._read = (
+            [at for at, signal in enumerate(signals) if signal.formula is None]
+            if config.formulas
+            else []
+        )
         self._rules = _Rules(
-            np.array([s.range[0] for s in sampled], np.float64),
-            np.array([s.range[1] for s in sampled], np.float64),
+            np.array([s.range[0] for s in signals], np.float64),
+            np.array([s.range[1] for s in signals], np.float64),
             np.array([s.max_hold // step for s in config.inputs], np.int64),
-            np.array([-(-s.frozen_after // step) for s in sampled], np.int64),
+            np.array([-(-s.frozen_after // step) for s in signals], np.int64),
             config.online,
             config.settle_time // step,
-            sampled.index(when.signal) if when else -1,
+            signals.index(when.signal) if when else -1,
             *((when.above, when.below) if when else (0.0, 0.0)),
         )
 
     def start(self) -> ScreeningState:
         """An input that was never read stands at its nominal value."""
-        inputs, width = self._config.inputs, len(self._config.sampled)
+        inputs, width = self._config.inputs, len(self._config.screened)
         never = np.full(len(inputs), NEVER)
         nominal = np.array([s.nominal for s in inputs], np.float64)
         return ScreeningState(
@@ -103,14 +109,25 @@ class Screen:
         )
 
     def usable(self, state: ScreeningState, readings: Matrix) -> Flags:
-        low, high = self._rules.low, self._rules.high
+        """With a column for each screened signal."""
+        screened, low, high = self.apply(state, 0, readings, 0), self._rules.low, self._rules.high
+        readings = screened.readings
         is_fit = np.isfinite(readings) & (readings >= low) & (readings <= high)
-        return np.asarray(is_fit & ~self.apply(state, 0, readings, 0).resting[:, None])
+        return np.asarray(is_fit & ~screened.resting[:, None])
+
+    def with_calculated(self, readings: Matrix) -> Matrix:
+        """A column for each screened signal, from one for each sampled signal."""
+        if not self._config.formulas:
+            return np.ascontiguousarray(readings)
+        table = np.empty((len(readings), len(self._rules.low)))
+        table[:, self._read] = readings
+        calculate(self._config.formulas, table, self._rules.low, self._rules.high)
+        return table
 
     def apply(self, state: ScreeningState, first: int, readings: Matrix, begun_at: int) -> Screened:
         """Screen samples `first` and on, of a run since `begun_at`. A gap is a row of NaN."""
         after = ScreeningState._make([array.copy() for array in state])
-        readings, p = np.ascontiguousarray(readings), len(self._config.measurements)
+        readings, p = self.with_calculated(readings), len(self._config.measurements)
         return Screened(readings, *_apply(self._rules, after, first, readings, begun_at, p), after)
 
     def reasons(self, screened: Screened) -> tuple[Reason, ...]:
@@ -124,7 +141,7 @@ class Screen:
         )
 
     def _reason(self, screened: Screened, column: int, code: str, problem: str) -> Reason:
-        signal = self._config.sampled[column]
+        signal = self._config.screened[column]
         problem = problem.format(
             reading=screened.readings[-1, column],
             last=screened.screening.last[column],

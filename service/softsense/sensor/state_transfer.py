@@ -24,7 +24,12 @@ def transfer_state(
     x[here], P[here], P[:, here] = old.estimator.belief.x[there], 0, 0
     P[np.ix_(here, here)] = old.estimator.belief.P[np.ix_(there, there)]
     start = config.estimator.start(Belief._computed(x, P))
-    if config.terms and here:
+    if config.fitted and here:  # a trailing mean may now have another length
+        kept = {
+            k: array for k, array in old.estimator.memory.items() if not k.endswith(".trailing")
+        }
+        start = Checkpoint(start.belief, kept)
+    elif config.terms and here:
         kept = {
             key: old.estimator.memory[key]
             for key in ("lags", "past")

@@ -9,6 +9,7 @@ from softsense.common.errors import InputError, quoted, suggestion
 from softsense.estimation import ModelError
 from softsense.estimation.core.arrays import Matrix
 from softsense.estimation.core.interface import Block
+from softsense.estimation.symbolic.formulas import calculate
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows
 from softsense.sensor.lab import LabResult, Status, variance_of
@@ -69,8 +70,14 @@ def expect(
             return "unused", math.nan, math.nan
         rows = revised_history(sensor, time, time, 1, smoothed=False)
         status, values, stds = "applied", rows.values, rows.stds
-    std = math.sqrt(stds[-1, column] ** 2 + variance_of(config, result))
-    return status, float(values[-1, column]), std
+    if (span := config.estimated[column].averaged_over) > config.sample_time:  # a composite
+        end = sensor.grid.time(sample)
+        rows = revised_history(sensor, end - span + 1, end, _LIMIT_AHEAD, smoothed=False)
+        values, stds = (rows.values, rows.stds) if len(rows.times) else (values, stds)
+    else:
+        values, stds = values[-1:], stds[-1:]
+    std = math.sqrt(stds[:, column].mean() ** 2 + variance_of(config, result))
+    return status, float(values[:, column].mean()), std
 
 
 def forecast_signals(
@@ -86,6 +93,8 @@ def forecast_signals(
     for name, plan in inputs.items():
         if name not in columns:
             raise InputError(f"inputs: {quoted(name)} is not an input. {suggestion(name, columns)}")
+        if config.inputs[columns[name]].formula is not None:
+            raise InputError(f"inputs: {name} is calculated. Plan the inputs that it is made of.")
         low, high = config.inputs[columns[name]].range
         if not all(low <= value <= high for value in plan):
             raise InputError(f"inputs.{name}: leaves its range, {low:g} to {high:g}. Keep inside.")
@@ -93,6 +102,10 @@ def forecast_signals(
             drive[:, columns[name]] = np.array(plan)[
                 np.minimum(np.arange(steps + 1), len(plan) - 1)
             ]
+    if config.formulas:
+        planned, (lows, highs) = drive.copy(), np.array([s.range for s in config.inputs]).T.copy()
+        calculate(config.formulas, planned, lows, highs)
+        drive = np.where((planned >= lows) & (planned <= highs), planned, drive)
     u = np.vstack([tail.u, np.where(config.holds_previous, drive[:-1], drive[1:])])
     now = sensor.block(tail)
     block = Block(u, np.vstack([now.y, np.full((steps, now.y.shape[1]), np.nan)]), now.lab, drive)

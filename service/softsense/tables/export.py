@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from softsense.common.errors import InputError, counted, listed, quoted, suggestion
+from softsense.common.grades import grade_code
 from softsense.common.progress import report_progress
 from softsense.estimation.core.arrays import Flags, Integers, Vector
 from softsense.tables.local_time import in_utc
@@ -79,10 +80,11 @@ def read_export(
     spelling: Spelling,
     *,
     is_lab: bool = False,
+    grades: Collection[str] = (),
 ) -> Export:
-    """`wanted` has the headers or tags that each signal may go by."""
+    """`wanted` has the headers or tags that each signal may go by. `grades` may hold text."""
     sheet = read_sheet(path, chain(*wanted.values()), spelling.sheet)
-    reader = _Reader(sheet, spelling, is_lab)
+    reader = _Reader(sheet, spelling, is_lab, grades)
     columns = sheet.find(wanted)
     named = [at for at, header in enumerate(sheet.headers) if is_lab and ID.fullmatch(bare(header))]
     if named:  # a result's own id tells more than its sample's
@@ -92,7 +94,7 @@ def read_export(
     is_wide = is_wide and not all(
         is_layout_header(bare(sheet.headers[c])) for c in columns.values()
     )
-    if not is_wide and (tags := _find_tags(sheet, wanted, guess=not columns)) is not None:
+    if not is_wide and (tags := find_tags(sheet, wanted, guess=not columns)) is not None:
         reader.read_long(tags, wanted, required)
     else:
         for name in required if columns or required else wanted:
@@ -111,7 +113,7 @@ def read_export(
     return export
 
 
-def _find_tags(sheet: Sheet, wanted: Mapping[str, Sequence[str]], *, guess: bool) -> int | None:
+def find_tags(sheet: Sheet, wanted: Mapping[str, Sequence[str]], *, guess: bool) -> int | None:
     """The column that names each row's signal."""
     named = [at for at, header in enumerate(sheet.headers) if TAG.fullmatch(bare(header))]
     for at in dict.fromkeys([*named, *range(len(sheet.headers))]):
@@ -123,7 +125,10 @@ def _find_tags(sheet: Sheet, wanted: Mapping[str, Sequence[str]], *, guess: bool
 
 
 class _Reader:
-    def __init__(self, sheet: Sheet, spelling: Spelling, is_lab: bool) -> None:
+    def __init__(
+        self, sheet: Sheet, spelling: Spelling, is_lab: bool, grades: Collection[str]
+    ) -> None:
+        self._grades = grades
         self._sheet, self._spelling, self._is_lab = sheet, spelling, is_lab
         self.export = Export(sheet.path)
 
@@ -143,6 +148,8 @@ class _Reader:
             )
         taken = {*whens, *chain(*whens.values())}
         reported = find_reported(sheet, taken)
+        for name in columns.keys() & self._grades:
+            self._encode_grades(columns[name], np.ones(len(sheet.lines), np.bool_))
         decimal = self._decimal(whens, [*whens.values(), reported])
         logs = np.zeros(len(sheet.lines), np.int64)
         times = {when: self._times(when, decimal, logs) for when in dict.fromkeys(whens.values())}
@@ -198,6 +205,8 @@ class _Reader:
             rows = counted(int((~kept).sum()), "row")
             sheet.note(f"{rows} for other signals left out ({listed(others, most=5)}).")
         self._sheet, codes = sheet.take(kept), codes[kept]
+        for name in found.keys() & self._grades:
+            self._encode_grades(value, np.isin(codes, found[name]))
         decimal = self._decimal([value], [when, reported])
         times, timed = self._times(when, decimal, codes)
         self._set_rows([(times, timed)])
@@ -212,6 +221,17 @@ class _Reader:
             own = timed & np.isin(codes, same)
             refuse_mixture(self._sheet, own, name, {tags})
             self._add(name, times, own, numbers, reported_at, cells[same[0]], "")
+
+    def _encode_grades(self, column: int, rows: Flags) -> None:
+        """Put its code in place of each text in these rows."""
+        cells, spelt = list(self._sheet.columns[column]), dict[str, str]()
+        for row in np.flatnonzero(rows).tolist():
+            if (cell := cells[row]) not in spelt:
+                is_text = cell and not re.fullmatch(r"[-+]?[\d.,]*\d", cell)
+                spelt[cell] = f"{grade_code(cell):.0f}" if is_text else cell
+            cells[row] = spelt[cell]
+        self._sheet.columns[column] = encoded = Column()
+        encoded.extend(cells)
 
     def _numbers(self, column: int, decimal: Decimal) -> Numbers:
         if self._is_lab:

@@ -20,6 +20,8 @@ from softsense.common.errors import InputError
 from softsense.common.times import LAST_TIME, SECOND, format_time
 from softsense.config.schema import SensorConfig
 from softsense.estimation import LinearModel, ModelError
+from softsense.estimation.fitted.estimator import FittedEstimator
+from softsense.estimation.fitted.response import mean_delays, steady_gains, steady_values
 from softsense.estimation.symbolic.dynamics import FaultError
 from softsense.runtime.sensor.errors import UnavailableError
 from softsense.sensor.estimate import Estimate
@@ -55,6 +57,10 @@ class ModelReply(BaseModel):
     Q: _Matrix
     R: _Matrix
     S: _Matrix
+    delays: _Matrix | None = Field(
+        None,
+        description="Of a fitted sensor, whose D has steady gains: each one's mean delay, in s.",
+    )
 
 
 class ForecastBody(StrictBody):
@@ -89,22 +95,38 @@ async def get_model(service: TheService, live: TheSensor, _: Plain) -> Response:
     estimate = latest.estimate if latest else None
 
     def describe() -> Response:
-        matrices = vars(_model_at(config, estimate))
-        return reply(heading | names | {letter: m.tolist() for letter, m in matrices.items()})
+        if isinstance(config.estimator, FittedEstimator):
+            model, more = _fitted_model_at(config, config.estimator, estimate)
+        else:
+            model, more = _model_at(config, estimate), {}
+        matrices = {letter: matrix.tolist() for letter, matrix in vars(model).items()}
+        return reply(heading | names | matrices | more)
 
     return await service.query(describe)
 
 
+def _fitted_model_at(
+    config: SensorConfig, estimator: FittedEstimator, estimate: Estimate | None
+) -> tuple[LinearModel, dict[str, _Matrix]]:
+    """D has the steady gains, and f makes C x + D u + f the estimate. Also gives the delays."""
+    p, u = len(config.measurements), np.array([signal.nominal for signal in config.inputs])
+    if estimate is None:
+        memory, x = estimator.start().memory, config.initial.x
+        y = np.concatenate([steady_values(estimator, memory, at, u[None]) for at in range(p)])
+    else:
+        memory, x, y, u = estimate.memory, estimate.filtered.x, estimate.values[p:], estimate.u
+    D = steady_gains(estimator, memory, u)
+    delays = mean_delays(estimator, memory, u) * config.sample_time / SECOND
+    model = LinearModel(**vars(config.model) | {"D": D, "f": y - x - D @ u})
+    return model, {"delays": delays.tolist()}
+
+
 def _model_at(config: SensorConfig, estimate: Estimate | None) -> LinearModel:
     """A nonlinear model is linearised at the estimate; before the first, at the initial state."""
-    if (
-        config.terms
-        and estimate
-        and estimate.terms is not None
-        and np.isfinite(estimate.terms).all()
-    ):
+    terms = estimate.memory.get("terms") if estimate else None
+    if config.terms and terms is not None and np.isfinite(terms).all():
         rows, p = np.vstack([config.model.C, config.model.H]), len(config.model.C)
-        rows[config.terms.rows, np.arange(len(estimate.terms))] = estimate.terms
+        rows[config.terms.rows, np.arange(len(terms))] = terms
         return LinearModel(**vars(config.model) | {"C": rows[:p], "H": rows[p:]})
     if config.dynamics is None or (estimate is None and not config.model_problem):
         return config.model

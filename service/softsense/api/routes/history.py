@@ -12,6 +12,7 @@ from softsense.common.errors import InputError
 from softsense.common.times import format_times
 from softsense.runtime.sensor.live import LiveSensor
 from softsense.sensor.quality import Quality
+from softsense.sensor.screening import Screen
 from softsense.sensor.views import revised_history
 from softsense.tables.writing import estimates_header, estimates_rows, number_rows
 
@@ -38,10 +39,11 @@ async def get_history(
 
 def _history(live: LiveSensor, query: HistoryQuery) -> Response:
     config, (start, end) = live.config, _range(live, query)
-    read = [signal.name for signal in config.sampled] if query.readings else []
+    read = [signal.name for signal in config.screened] if query.readings else []
     if query.view == "published":
         found = live.journal.samples.published(start, end, query.max_points)
-        rows, for_times, readings = found.rows, found.for_times, found.readings
+        rows, for_times = found.rows, found.for_times
+        readings = Screen(config).with_calculated(found.readings)
     elif query.readings:
         raise InputError("readings: come with view=published. Ask for that.")
     else:

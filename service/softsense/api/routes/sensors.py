@@ -25,6 +25,7 @@ class SignalReply(BaseModel):
     lab: bool
     range: tuple[Number, Number] = Field(description="Of readings; null is an open end.")
     gate: Number
+    formula: str | None = Field(description="Of a calculated input.")
 
 
 class MainReply(BaseModel):
@@ -90,6 +91,7 @@ async def get_sensor(request: Request, live: TheSensor, _: Plain) -> Response:
             lab=s.lab,
             range=s.range,
             gate=s.gate,
+            formula=s.formula,
         )
         for s in config.inputs + config.estimated + config.sampled
     }

@@ -16,9 +16,11 @@ from softsense.config.loader import load_sensor
 from softsense.config.schema import SensorConfig, Signal
 from softsense.config.tags import Tag
 from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.core.interface import Block
 from softsense.estimation.models.regression_terms import Terms
 from softsense.estimation.symbolic.dynamics import FaultError, LinearDynamics
 from softsense.offline.recording import read_recording
+from softsense.sensor.screening import Screen
 from softsense.tables.spelling import Spelling
 from softsense_simulators.modelled import Description, Input, ModelledPlant
 from softsense_simulators.plant import LabSample, Node, Plant
@@ -73,19 +75,27 @@ def from_model(config: SensorConfig, options: Options) -> Simulation:
     step, nodes = config.sample_time, nodes_of(config)
     dynamics = config.dynamics or LinearDynamics(config.model)
     read = _or_nan(dynamics.read, len(config.estimated) - len(config.states))
+    matrices = vars(config.model) | {"x0": config.initial.x, "P0": config.initial.P}
+    if config.terms:
+        read = _with_terms(read, config.terms)
+    elif config.fitted:  # the plant is the fit itself, so its bias starts near 0 and stays there
+        read, matrices = (
+            _as_fitted(config),
+            matrices | {"P0": config.model.Q, "Q": 0 * config.model.Q},
+        )
     description = Description(
-        step=_or_nan(dynamics.step, len(config.states)),
-        read=_with_terms(read, config.terms) if config.terms else read,
-        matrices=vars(config.model) | {"x0": config.initial.x, "P0": config.initial.P},
+        step=_with_calculated(_or_nan(dynamics.step, len(config.states)), config),
+        read=_with_calculated(read, config),
+        matrices=matrices,
         bounds=np.array([signal.bounds for signal in config.states]).T,
         inputs=[
             Input(
                 node=nodes[s.name],
                 nominal=s.nominal,
-                moves=_moves(s),
+                moves=_moves(s, config),
                 acted_before=s.hold == "previous",
             )
-            for s in config.inputs
+            for s in config.read_inputs
         ],
         measurements=[s.name if s.lab else nodes[s.name] for s in config.measurements],
         names=[signal.name for signal in config.estimated],
@@ -162,6 +172,33 @@ def _with_terms(
     return whole
 
 
+def _as_fitted(config: SensorConfig) -> Callable[[Vector, Vector], Vector]:
+    """Likewise, for a fitted sensor that gets no result."""
+    checkpoint, p = config.estimator.start(), len(config.measurements)
+
+    def read(x: Vector, u: Vector) -> Vector:
+        nonlocal checkpoint
+        block = Block(u[None], np.full((1, p), np.nan))
+        run = config.estimator.advance(checkpoint, block, report_all=False)
+        checkpoint = run.checkpoint
+        return np.asarray(run.values[0, p:] + x)
+
+    return read
+
+
+def _with_calculated(
+    function: Callable[[Vector, Vector], Vector], config: SensorConfig
+) -> Callable[[Vector, Vector], Vector]:
+    """For a plant, which is given only the inputs that are read."""
+    screen, others = Screen(config), np.zeros(len(config.sampled) - len(config.read_inputs))
+
+    def whole(x: Vector, u: Vector) -> Vector:
+        inputs = screen.with_calculated(np.append(u, others)[None])[0, : len(config.inputs)]
+        return function(x, np.where(np.isnan(inputs), [s.nominal for s in config.inputs], inputs))
+
+    return whole if config.formulas else function
+
+
 def _running(config: SensorConfig, nodes: Mapping[str, Node]) -> dict[Node, float]:
     """A value at which a run condition's own tag says that the unit runs."""
     if (when := config.run_condition) is None or when.signal.role != "condition":
@@ -170,7 +207,11 @@ def _running(config: SensorConfig, nodes: Mapping[str, Node]) -> dict[Node, floa
     return {nodes[when.signal.name]: next(value for value in inside if np.isfinite(value))}
 
 
-def _moves(signal: Signal) -> tuple[float, float]:
+def _moves(signal: Signal, config: SensorConfig) -> tuple[float, float]:
+    if config.fitted:
+        scales = {each.name: each.scale for each in config.fitted.data.inputs}
+        size = scales.get(signal.name, 0.0)
+        return signal.nominal - size, signal.nominal + size
     low, high = signal.range
     size = _MOVE_SHARE * (high - low if np.isfinite(high - low) else abs(signal.nominal) or 20)
     centre = min(max(signal.nominal, low), high)

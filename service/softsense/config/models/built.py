@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from softsense.config.schema import Signal
+from softsense.config.schema import Fitted, Signal
 from softsense.estimation import Belief, LinearModel
 from softsense.estimation.core.arrays import Matrix, Vector
 from softsense.estimation.models.regression_terms import Terms
@@ -24,3 +24,4 @@ class BuiltModel:
     problem: str = ""  # why there is no such linearisation
     fingerprint: object = None  # changes when the equations do
     terms: Terms | None = None  # of a regression
+    fitted: Fitted | None = None

@@ -9,16 +9,25 @@ from softsense.common.times import HOUR, MINUTE, SECOND
 from softsense.config.document import Section
 from softsense.config.models.built import BuiltModel
 from softsense.config.models.disturbances import with_disturbances
+from softsense.config.models.fitted import read_fitted
 from softsense.config.models.linear import read_linear_model
 from softsense.config.models.regression import read_regression
 from softsense.config.models.transfer_functions import read_transfer_functions
 from softsense.config.schema import Signal
-from softsense.config.signals import Declarations
+from softsense.config.signals import FITTED_ONLY, Declarations
 from softsense.estimation import LinearModel, ModelError
 from softsense.estimation.core.arrays import Vector
 from softsense.estimation.symbolic.casadi_lock import building
 
-_TYPES = ("discrete", "continuous", "transfer_functions", "regression", "equations", "python")
+_TYPES = (
+    "discrete",
+    "continuous",
+    "transfer_functions",
+    "regression",
+    "fitted",
+    "equations",
+    "python",
+)
 _TIME_UNITS = {"s": SECOND, "min": MINUTE, "h": HOUR}
 
 
@@ -56,6 +65,11 @@ def read_model(root: Section, signals: Declarations, kind: str, sample_time: flo
 
 
 def _build(root: Section, signals: Declarations, kind: str, sample_time: float) -> BuiltModel:
+    if kind == "fitted":
+        return read_fitted(root, signals, sample_time)
+    for declared in signals["input"] + signals["measurement"]:
+        for key in (key for key in FITTED_ONLY if key in declared.keys):
+            declared.keys[key].fail("is for the fitted sensors that identify writes. Remove it.")
     if kind in ("equations", "python"):
         from softsense.config.models.nonlinear import (
             read_nonlinear_model,  # CasADi is slow to import

@@ -11,9 +11,8 @@ from softsense.config.schema import Signal
 from softsense.config.signals import LIMIT_SIGNALS, Declarations
 from softsense.estimation import Belief, LinearModel
 from softsense.estimation.core.arrays import Matrix
-from softsense.estimation.models.regression_terms import Term, Terms
+from softsense.estimation.models.regression_terms import LIMIT_DEAD_TIME, Term, Terms
 
-LIMIT_DEAD_TIME = 5000  # samples
 _LIMIT_LAG, _LIMIT_LAGS = 1e6, 10  # samples; and for one term
 _KEYS = ("type", "time_unit", "terms", "shared_doubt", "drift_time")
 _TERM_KEYS = (

@@ -15,6 +15,8 @@ from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.model import Belief
 
 Form: TypeAlias = Literal["measurement_update", "predictive"]
+# What a gate keeps in a checkpoint's memory: these rows, with a column for each measurement.
+GATE_MEMORY, (STREAK, INNOVATION, SET_ASIDE) = "gate", range(3)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +36,7 @@ class LabValues:
     value: Vector
     variance: Vector
     trusted: Flags | None = None  # those that no gate may set aside
+    time: Integers | None = None  # of their sampling, in microseconds
 
     def take(self, which: Flags | slice, shift: int = 0) -> "LabValues":
         return LabValues(
@@ -42,6 +45,7 @@ class LabValues:
             self.value[which],
             self.variance[which],
             None if self.trusted is None else self.trusted[which],
+            None if self.time is None else self.time[which],
         )
 
 

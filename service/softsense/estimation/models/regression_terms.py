@@ -14,6 +14,7 @@ import numpy as np
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
 
+LIMIT_DEAD_TIME = 5000  # samples
 _FADED = 40  # time constants, after which a lag has come to rest to the last bit
 
 

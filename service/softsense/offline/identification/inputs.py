@@ -13,6 +13,7 @@ from softsense.offline.outliers import far_cluster, fault_codes
 _RANGE = 10  # spreads of the middle 96 % of the readings, past that middle
 _TWIN = 1e-8  # of a correlation, from 1
 _USUAL_HOLD = 10  # samples
+_FEWEST = 20  # results, to say where an input usually is
 
 
 @dataclass(frozen=True)
@@ -25,70 +26,82 @@ class HeldHistory:
     spreads: Vector
     notes: list[str]
 
-    def standardised(self, which: Sequence[int]) -> Matrix:
-        rows = self.values[list(which)]
-        rows /= self.spreads[list(which), None]
-        return rows
-
 
 def hold_inputs(
-    signals: Sequence[Signal], readings: Matrix, step: int, lab_samples: Integers | None
+    signals: Sequence[Signal],
+    columns: Sequence[Vector],
+    count: int,
+    step: int,
+    lab_samples: Integers | None = None,
+    is_running: Flags | None = None,
 ) -> HeldHistory:
-    """Fault codes count as missing. For a regression, which has `lab_samples`, so does any reading
-    far from the others; but in a step test that may be the step."""
-    count, kept, notes, spreads = len(readings), list[Signal](), list[str](), list[float]()
+    """Fault codes count as missing. For a fitted sensor, which has the last two, so does any
+    reading far from the others; but in a step test that may be the step."""
+    kept, notes, spreads = list[Signal](), list[str](), list[float]()
     values, is_known = np.empty((len(signals), count)), np.empty((len(signals), count), np.bool_)
-    for signal, column in zip(signals, readings.T, strict=True):
+    is_running = np.ones(count, np.bool_) if is_running is None else is_running
+    glimpses = np.empty((len(signals), len(range(0, count, count // 500 + 1))))
+    for signal, column in zip(signals, columns, strict=True):
         rows, faulty = np.flatnonzero(np.abs(column) < 1e100), fault_codes(column)
         if lab_samples is not None:
             stuck = far_cluster(np.where(faulty, np.nan, column))
             # If the lab sampled then as usual, it is a way of running, and no fault or shutdown.
             faulty |= stuck & (stuck[lab_samples].sum() <= stuck.mean() * len(lab_samples) / 2)
-        sound = column[rows][~faulty[rows]]
+        sound = column[rows[~faulty[rows] & is_running[rows]]]
         limits = UNLIMITED if lab_samples is None or not len(sound) else _range_of(sound)
         low, high = limits = range_without(limits, sound, column[faulty])
         inside = (column[rows] >= low) & (column[rows] <= high)
-        if wild := int((~inside).sum()):
+        if len(wild := column[rows[~inside & is_running[rows]]]):
             notes.append(
-                f"{signal.name}: {counted(wild, 'reading')} far from all the others, such as "
-                f"{column[rows][~inside][0]:g}, taken as missing. Its range says so."
+                f"{signal.name}: {counted(len(wild), 'reading')} far from all the others, such as "
+                f"{wild[0]:g}, taken as missing. Its range says so."
             )
         rows = rows[inside]
-        if not len(rows) or np.ptp(column[rows]) <= 1e-12 * np.abs(column[rows]).max():
-            cause = f"is frozen at {column[rows[0]]:g}" if len(rows) else "has no readings"
+        usual = column[rows[is_running[rows]]]
+        if not len(usual) or np.ptp(usual) <= 1e-12 * np.abs(usual).max():
+            cause = f"is frozen at {usual[0]:g}" if len(usual) else "has no readings"
             notes.append(f"{signal.name} is left out: it {cause}.")
             continue
-        hold = max(_USUAL_HOLD, 3 * int(np.quantile(np.diff(rows), 0.9)))
+        centre, spread = float(usual.mean()), float(usual.std())
+        if lab_samples is not None:
+            drawn = column[
+                rows[np.maximum(np.searchsorted(rows, lab_samples, side="right") - 1, 0)]
+            ]
+            drawn = drawn[is_running[lab_samples]]
+            centre, spread = _robust(drawn if len(drawn) >= _FEWEST and np.ptp(drawn) else usual)
+        hold, nominal, at = usual_hold(rows), rounded(centre, spread), len(kept)
         last = np.maximum(np.searchsorted(rows, np.arange(count), side="right") - 1, 0)
-        age, spread = np.arange(count) - rows[last], float(column[rows].std())
-        nominal = rounded(float(column[rows].mean()), spread)
-        values[len(kept)], is_known[len(kept)] = (
-            column[rows[last]] - nominal,
-            (age >= 0) & (age <= hold),
-        )
-        twin = _twin(values[len(kept)], is_known[len(kept)], values[: len(kept)], is_known)
-        if twin is not None:
-            notes.append(f"{signal.name} is left out: it only repeats {kept[twin].name}.")
-            continue
-        hold = 0 if hold == _USUAL_HOLD else hold * step
-        kept.append(replace(signal, nominal=nominal, range=limits, max_hold=hold))
-        spreads.append(spread)
+        age = np.arange(count) - rows[last]
+        values[at], is_known[at] = column[rows[last]] - nominal, (age >= 0) & (age <= hold)
+        glimpses[at] = _direction(values[at, :: count // 500 + 1])
+        for other in np.flatnonzero(np.abs(glimpses[:at] @ glimpses[at]) >= 1 - _TWIN).tolist():
+            is_alike = abs(_direction(values[at]) @ _direction(values[other])) >= 1 - _TWIN
+            if is_alike and (is_known[other] >= is_known[at]).all():
+                notes.append(f"{signal.name} is left out: it only repeats {kept[other].name}.")
+                break
+        else:
+            hold = 0 if hold == _USUAL_HOLD else hold * step
+            kept.append(replace(signal, nominal=nominal, range=limits, max_hold=hold))
+            spreads.append(spread)
     return HeldHistory(kept, values[: len(kept)], is_known[: len(kept)], np.array(spreads), notes)
 
 
-def _twin(row: Vector, is_known: Flags, earlier: Matrix, were_known: Flags) -> int | None:
-    """An earlier input that is the same but for its unit, and is known wherever this one is."""
-    for at, other in enumerate(earlier):
-        if _is_alike(row[:: len(row) // 500 + 1], other[:: len(row) // 500 + 1]) and (
-            _is_alike(row, other) and (were_known[at] >= is_known).all()
-        ):
-            return at
-    return None
+def usual_hold(rows: Integers) -> int:
+    """For how many samples a value holds, given the samples that have one."""
+    return max(_USUAL_HOLD, 3 * int(np.quantile(np.diff(rows, prepend=rows[0]), 0.9)))
 
 
-def _is_alike(one: Vector, other: Vector) -> bool:
-    one, other = one - one.mean(), other - other.mean()
-    return bool(abs(one @ other) >= (1 - _TWIN) * np.linalg.norm(one) * np.linalg.norm(other))
+def _robust(readings: Vector) -> tuple[float, float]:
+    """The median, and a deviation that a few wild readings do not swell."""
+    low, middle, high = np.quantile(readings, [0.02, 0.5, 0.98]).tolist()
+    trimmed, whole = float(np.clip(readings, low, high).std()), float(readings.std())
+    return middle, trimmed if trimmed > 0.05 * whole else whole
+
+
+def _direction(row: Vector) -> Vector:
+    """Two inputs have the same, or its opposite, if they differ only in their unit."""
+    row = row - row.mean()
+    return np.asarray(row / (np.linalg.norm(row) or 1.0))
 
 
 def rounded(value: float, scale: float) -> float:

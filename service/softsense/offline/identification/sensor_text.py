@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from softsense.common.times import DAY, HOUR, MINUTE, SECOND, format_duration
+from softsense.common.times import DAY, format_duration
+from softsense.config.fit_choices import FitChoices
 from softsense.config.schema import UNLIMITED, Signal
 from softsense.estimation import Identified, PolynomialModel
 from softsense.estimation.core.arrays import Matrix
-from softsense.offline.identification.inputs import rounded
-from softsense.offline.identification.lab_model import LabModel
+from softsense.offline.identification.fitted_sensor import FittedSensor
 
 _UNKNOWN_START = 3  # an initial_std, in the state's own spreads over the record
 _TAGS = """
@@ -31,71 +31,55 @@ class Heading:
     is_zone_assumed: bool
 
 
-def regression_text(
-    heading: Heading, inputs: Sequence[Signal], models: Sequence[LabModel], span: int, lateness: int
+def fitted_text(
+    heading: Heading,
+    sensor: FittedSensor,
+    running: str | None,
+    choices: FitChoices,
+    data_file: str,
+    lateness: int,
 ) -> str:
-    """`span` is the record's length in samples, and `lateness` the longest wait for a result."""
-    step = heading.sample_time
-    unit, length = next(
-        ((u, n) for u, n in (("h", HOUR), ("min", MINUTE)) if step % n == 0), ("s", SECOND)
-    )
-    per_sample = step / length
-    taken = {signal.name for signal in (*inputs, *(model.signal for model in models))}
-    lines = [*_heading(heading), *_inputs(inputs), "measurements:"]
-    for model in models:
-        hyperparameters = (
-            f"lab: true, nominal: {rounded(model.level, model.noise)!r}, std: {model.noise:.4g}"
-        )
-        lines.append(_signal(model.signal, hyperparameters))
-    lines += ["", "disturbances:  # what the inputs do not explain; each lab result corrects these"]
-    for model in models:
-        name, (size, time_constant) = model.signal.name, model.ar1_bias
-        added = size * np.sqrt(-np.expm1(-2 / time_constant))
-        lines += [
-            f"  - {{name: {_unused(f'{name}_bias', taken)}, acts_on: {_word(name)}, "
-            f"initial_std: {model.spread:.4g}, process_std: {model.random_walk:.4g}}}",
-            f"  - {{name: {_unused(f'{name}_upset', taken)}, acts_on: {_word(name)}, "
-            f"initial_std: {size:.4g}, process_std: {added:.4g}, "
-            f"time_constant: {time_constant * per_sample:.4g}{unit}}}",
-        ]
-    window = max(DAY, 100 * step, 3 * lateness)
-    lines += ["", "estimator:"]
+    """`lateness` is the longest wait for a result."""
+    step, lines = heading.sample_time, [*_heading(heading), *_inputs(sensor.inputs)]
     lines.append(
-        f"  window: {format_duration(min(window, 10**7 * step))}  # how late a result may be"
+        "measurements:  # a result over `gate` deviations off waits for the next to confirm it"
     )
-    shapes = [shape for model in models for _, shape in model.terms]
-    if (settle := round(max((d + t for d, t in shapes), default=0))) > 10:
+    for signal, fit in zip(sensor.labs, sensor.fits, strict=True):
+        keys = [f"lab: true, nominal: {signal.nominal!r}, std: {fit.model.ensemble.noise**0.5:.4g}"]
+        keys += [f"bounds: {_row(signal.bounds, 12)}"] * (signal.bounds != UNLIMITED)
+        keys += [f"gate: {signal.gate:g}, gate_patience: {signal.gate_patience}"]
+        times = {"averaged_over": signal.averaged_over, "time_std": signal.time_std}
+        keys += [f"{key}: {format_duration(time)}" for key, time in times.items() if time]
+        lines.append(_signal(signal, ", ".join(keys)))
+    if running:
+        lines += ["", f"run_condition: {{signal: {_word(running)}}}"]
+    longest = max(signal.averaged_over for signal in sensor.labs)
+    window = min(max(DAY, 100 * step, 3 * lateness + longest), 10**7 * step)
+    lines += ["", "estimator:", f"  window: {format_duration(window)}  # how late a result may be"]
+    delays = [dead_time + lag for fit in sensor.fits for _, dead_time, lag in fit.model.terms]
+    if (settle := round(max(delays, default=0))) > 10:
         lines.append(
             f"  settle_time: {format_duration(settle * step)}  # after a lost input is back"
         )
-    lines += ["", "model:", "  type: regression", f"  time_unit: {unit}"]
-    if not shapes:
-        return "\n".join([*lines, "  terms: []", ""])
+    lines += ["", "model:", "  type: fitted"]
+    lines += [f"  data: {_word(data_file)}  # the fitted numbers; keep it beside this file", ""]
+    lines.append("fit:  # what identify was told")
+    for key, value in choices.given().items():
+        text = _word(value) if isinstance(value, str) else f"[{', '.join(map(_word, value))}]"
+        lines += _folded(f"  {key}: {text}", () if isinstance(value, str) else value)
+    return "\n".join([*lines, ""])
 
-    lines.append(f"  drift_time: {span * per_sample:.12g}  # shorter lets the weights adapt faster")
-    lines.append("  terms:  # weight x (input - nominal), after its dead time and its lag")
-    root_rows = [
-        "  shared_doubt:  # how unsure the weights are, together; a row goes with its term"
-    ]
-    before, counts = 0, dict[str, int]()
-    for model in models:
-        for at, (source, (dead_time, lag)) in enumerate(model.terms):
-            stem = f"{model.signal.name}_from_{source.name}"
-            counts[stem] = counts.get(stem, 0) + 1
-            name = _unused(wanted := f"{stem}_{counts[stem]}", taken)
-            keys = [f"from: {_word(source.name)}", f"to: {_word(model.signal.name)}"]
-            keys += [f"weight: {model.weights[at]:.6g}"]
-            keys += [f"dead_time: {dead_time * per_sample:.12g}"] * bool(dead_time)
-            keys += [f"time_constants: {lag * per_sample:.6g}"] * bool(lag)
-            is_implied = name == wanted and not any(
-                s != stem and s.startswith(f"{stem}_") for s in counts
-            )
-            lines.append(f"    - {{{', '.join(keys + [f'name: {name}'] * (not is_implied))}}}")
-            root_rows.append(
-                f"    {name}: {_row([0.0] * before + [*model.covariance_root[at, : at + 1]], 5)}"
-            )
-        before += len(model.terms)
-    return "\n".join([*lines, *root_rows, ""])
+
+def _folded(line: str, items: Sequence[str]) -> list[str]:
+    """A long list, broken between its items."""
+    if len(line) <= 100 or not items:
+        return [line]
+    lines = [line[: line.index("[") + 1]]
+    for item in map(_word, items):
+        if len(lines[-1]) + len(item) > 98:
+            lines.append("    ")
+        lines[-1] += f"{item}, "
+    return [*map(str.rstrip, lines[:-1]), lines[-1].removesuffix(", ") + "]"]
 
 
 def state_space_text(
@@ -157,7 +141,13 @@ def _inputs(inputs: Sequence[Signal]) -> Iterator[str]:
     ranged = any(signal.range != UNLIMITED for signal in inputs)
     yield "inputs:" + "  # a reading outside its range counts as missing" * ranged
     for signal in inputs:
-        keys = f"nominal: {signal.nominal:.12g}"
+        keys = f"nominal: {signal.nominal:.{15 if signal.grade else 12}g}"
+        if signal.formula or signal.grade:
+            keys = (
+                f"formula: {_word(signal.formula)}, {keys}"
+                if signal.formula
+                else f"grade: true, {keys}"
+            )
         if signal.max_hold:
             keys += f", max_hold: {format_duration(signal.max_hold)}"
         yield _signal(signal, keys)

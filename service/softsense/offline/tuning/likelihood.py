@@ -8,6 +8,7 @@ import numpy as np
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.estimation.core.interface import Block, Estimator, LabValues
+from softsense.estimation.fitted.estimator import FittedEstimator
 from softsense.estimation.gating import GatedEstimator
 from softsense.estimation.linear.kalman import KalmanEstimator
 from softsense.estimation.nonlinear.base import NonlinearProblem
@@ -36,7 +37,7 @@ class Evaluator:
     def __init__(self, config: SensorConfig, recording: Recording) -> None:
         screen, grid, m = Screen(config), recording.grid, len(config.inputs)
         readings = recording.readings.copy()
-        for column in readings.T[:m]:
+        for column in readings.T[: len(config.read_inputs)]:
             column[fault_codes(column)] = np.nan
         usable = screen.usable(screen.start(), readings)
         # The run begins once every input that is ever read has been.
@@ -129,10 +130,15 @@ def _merged(lab: LabValues) -> tuple[LabValues, Matrix]:
 
 
 def _filter_of(config: SensorConfig) -> Estimator:
-    """Only a Kalman filter's innovations give the likelihood, and the extended one is quick."""
-    choice = config.choice
+    """Only a Kalman filter's innovations give the likelihood, and the extended one is quick.
+
+    A gate would make the likelihood jump.
+    """
+    choice, own = config.choice, config.estimator
+    if isinstance(own, FittedEstimator):
+        rules = [replace(each, gate=np.inf) for each in own.rules]
+        return FittedEstimator(own.model, rules, config.initial, config.window_samples)
     if choice.type == "kalman" and choice.gain == "time_varying":
-        own = config.estimator  # a gate would make the likelihood jump
         return own.inner if isinstance(own, GatedEstimator) else own
     if config.dynamics is None:
         return KalmanEstimator(config.model, config.initial)

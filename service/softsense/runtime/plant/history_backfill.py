@@ -4,8 +4,9 @@ import logging
 import math
 
 from softsense.common.errors import counted
+from softsense.common.grades import grade_code
 from softsense.common.log_fields import about
-from softsense.config.schema import SensorConfig
+from softsense.config.schema import SensorConfig, Signal
 from softsense.opcua.connection import Connection
 from softsense.opcua.values import Reading
 from softsense.runtime.sensor.clock import now
@@ -17,7 +18,9 @@ _FEWEST_MISSED = 2  # one late tick is not worth the server's while
 _MOST_MISSED = 100_000
 
 
-def number_of(reading: Reading, config: SensorConfig) -> float:
+def number_of(reading: Reading, config: SensorConfig, signal: Signal | None = None) -> float:
+    if signal and signal.grade and isinstance(reading.raw, str):
+        return grade_code(reading.raw)
     is_usable = not reading.problem or config.accepts_uncertain
     return reading.value if is_usable else math.nan
 
@@ -40,18 +43,22 @@ async def missed_samples(
     for column, tag in enumerate(tags):
         for logged in history.get(tag, ()):
             if start < (point := -(-logged.time // step) * step) < following:
-                fresh.setdefault(point, {})[column] = number_of(logged.reading, config)
+                fresh.setdefault(point, {})[column] = number_of(
+                    logged.reading, config, config.sampled[column]
+                )
     before, samples = sensor.estimate(), {}
     suspect = {reason.signal for reason in before.reasons}
     held = {
-        column: float(before.u[column])
-        for column, signal in enumerate(config.inputs)
+        column: float(before.u[config.inputs.index(signal)])
+        for column, signal in enumerate(config.read_inputs)
         if start == last and signal.tag in history and signal.name not in suspect
     }
     for point in sorted(fresh):
         known = held | fresh[point]
         samples[point] = [known.get(column, math.nan) for column in range(len(tags))]
-        held = {column: value for column, value in known.items() if column < len(config.inputs)}
+        held = {
+            column: value for column, value in known.items() if column < len(config.read_inputs)
+        }
     if samples:
         filled, fields = (
             counted(len(samples), "missed sample"),

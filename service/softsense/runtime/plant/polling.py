@@ -52,7 +52,7 @@ class Intake:
             own = [readings[tag] for tag in config.polled_tags]
         except KeyError:  # its file was reloaded during the read
             return
-        numbers = [number_of(reading, config) for reading in own]
+        numbers = [number_of(r, config, s) for r, s in zip(own, config.sampled, strict=False)]
         if live.problems or math.isnan(sum(numbers)):
             for signal, reading, number in zip(config.sampled, own, numbers, strict=False):
                 problem = reading.problem if math.isnan(number) else None

@@ -53,7 +53,7 @@ class Rerun:
         sensor = self.sensor
         now = {r for r in self._journal.lab.counting(self._since) if is_usable(self._config, r)}
         added, removed = now - self._results, self._results - now
-        inputs = [signal.name for signal in self._config.inputs]
+        inputs = [signal.name for signal in self._config.read_inputs]
         lacks_input = self._journal.samples.last_without(inputs, self._next) is not None
         if lacks_input or any(map(sensor.is_too_old, added | removed)):
             return self._begin()
@@ -113,7 +113,7 @@ def _start(
     anchor = journal.anchor(extent)
     found = journal.checkpoint(grid.time(window_start))
     found = found or (anchor if anchor and anchor.is_current else None)
-    inputs = [signal.name for signal in config.inputs]
+    inputs = [signal.name for signal in config.read_inputs]
     lacking = journal.samples.last_without(inputs, found.time if found else extent.first)
     if found and lacking is None:
         # The checkpoint has the true count, even if the very first samples are not stored.

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from kit.recordings import answer, delay, invoke, lag, now_and_then, wander, write_table
 from kit.sensors import read_yaml
-from softsense.offline.identification.marginal_likelihood import Results, left_out_errors, maximise
+from softsense.offline.fitting.marginal_likelihood import Results, left_out_errors, maximise
 
 
 @pytest.fixture
@@ -32,16 +32,12 @@ def test_evidence_and_left_out_errors_are_those_of_the_dense_gaussian():
     rng = np.random.default_rng(0)
     X, y, gaps = rng.normal(size=(30, 3)), rng.normal(size=30), np.r_[0, rng.random(29)]
     results, t = Results(y, gaps, rng.random(30)), gaps.cumsum()
-    figures = np.array([-1.0, -1, 1, -5])  # at which the priors on them cost nothing
-    noise, fading, time_constant, wandering = np.exp(figures)
-    found = maximise(X, results, np.eye(3), figures, np.log([0.5, 1, 2]), 0)
+    logs = np.array([-1.0, -1, 1, -5])  # at which the priors on them cost nothing
+    noise, ar1, time_constant, walk = np.exp(logs)
+    found = maximise(X, results, np.eye(3), logs, np.log([0.5, 1, 2]), 0)
 
-    K = X * [0.5, 1, 2] @ X.T + fading * np.exp(-abs(t - t[:, None]) / time_constant)
-    K += (
-        100
-        + wandering * np.minimum.outer(t, t)
-        + np.diag(noise + results.excess * (noise + fading))
-    )
+    K = X * [0.5, 1, 2] @ X.T + ar1 * np.exp(-abs(t - t[:, None]) / time_constant)
+    K += 100 + walk * np.minimum.outer(t, t) + np.diag(noise + results.excess * (noise + ar1))
     assert found.cost == pytest.approx((np.linalg.slogdet(K)[1] + y @ np.linalg.solve(K, y)) / 2)
     assert_allclose(found.w, (X * [0.5, 1, 2]).T @ np.linalg.solve(K, y))
     others = y[0] - K[0, 1:] @ np.linalg.solve(K[1:, 1:], y[1:])

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from softsense.estimation.core.arrays import Matrix, Vector
-from softsense.offline.identification.candidates import Candidates, Shape
-from softsense.offline.identification.marginal_likelihood import (
+from softsense.offline.fitting.candidates import Candidates, Shape
+from softsense.offline.fitting.marginal_likelihood import (
     STARTS,
     Hyperparameters,
     MarginalLikelihoodFit,
@@ -85,6 +85,21 @@ class TermSearch:
 
     def errors(self, model: Model) -> tuple[Vector, Vector]:
         return left_out_errors(self._candidates.columns(model.terms), self.results, model.fit)
+
+    def curved_terms(self, model: Model) -> list[tuple[int, Shape]]:
+        """Those whose square would add much, at most one for each input. An input with an optimum
+        in the middle of its range shows in no straight line."""
+        shapes = self._candidates.shapes
+        if not self._all:
+            return []
+        table = self._candidates.table(shapes, self._all)
+        table = np.minimum(((table - table.mean(axis=0)) / (table.std(axis=0) + 1e-12)) ** 2, 9)
+        ((gains, _),) = self._gains(model, table - table.mean(axis=0), [1])
+        penalties = np.array([self._penalty(Group((0,), shape)) for shape in shapes])
+        net = gains.reshape(len(shapes), -1) - penalties[:, None]
+        return [
+            (at, shapes[net[:, at].argmax()]) for at in self._all if net[:, at].max() > _CONVINCING
+        ]
 
     def pooled(self, best: Model) -> dict[tuple[int, Shape], float]:
         """Each term's prior variance, averaged over the good models."""

@@ -1,0 +1,71 @@
+"""How a fitted sensor's estimate answers its inputs, once they have stood still."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.fitted.estimator import FittedEstimator
+from softsense.estimation.fitted.gaussian_process import weight_covariances
+
+_STEP = 0.1  # of an input's scale, each way
+
+
+def steady_values(
+    estimator: FittedEstimator, memory: Mapping[str, Matrix], at: int, u: Matrix
+) -> Vector:
+    """Of measurement `at`, for each row of inputs, before its bounds."""
+    standing, X = estimator.standing(memory, at), estimator.steady_points(at, u)
+    ensemble = estimator.model.labs[at].ensemble
+    return ensemble.predict(standing.learned, X, np.full(len(u), standing.age)).mean
+
+
+def steady_gains(estimator: FittedEstimator, memory: Mapping[str, Matrix], u: Vector) -> Matrix:
+    """(measurements, inputs), each with the other inputs held."""
+    gains = np.zeros((len(estimator.rules), len(u)))
+    for at, lab in enumerate(estimator.model.labs):
+        used = sorted({term.input for term in lab.terms})
+        steps = _STEP * estimator.model.scales[used]
+        moves = np.eye(len(u))[used] * steps[:, None]
+        above, below = (steady_values(estimator, memory, at, u + side * moves) for side in (1, -1))
+        gains[at, used] = (above - below) / (2 * steps)
+        for sums in lab.ensemble.signs:  # a gain of zero may round to either side
+            term = int(np.abs(sums).argmax())
+            gains[at, lab.terms[term].input] *= gains[at, lab.terms[term].input] * sums[term] > 0
+    return gains + 0.0
+
+
+def gain_stds(
+    estimator: FittedEstimator, memory: Mapping[str, Matrix], at: int, u: Vector
+) -> Vector:
+    """For each input, from the straight-line member that has done best."""
+    lab, learned = estimator.model.labs[at], estimator.standing(memory, at).learned
+    straight = [
+        i for i, m in enumerate(lab.ensemble.members) if len(m.prior.columns) and not m.prior.curved
+    ]
+    if not straight:
+        return np.zeros(len(u))
+    best = min(straight, key=lambda i: learned.scores[:2, i].sum())
+    _, transform, prior = lab.ensemble.members[best]
+    sums = np.eye(len(u))[[lab.terms[column].input for column in prior.columns]].T
+    cross = weight_covariances(prior, learned.posteriors[best], sums)[: len(prior.columns)]
+    level = steady_values(estimator, memory, at, u[None])
+    variances = np.maximum((sums * cross.T).sum(axis=1), 0) * max(learned.calibration, 1)
+    return np.asarray(np.sqrt(variances) / transform.derivative(level) / estimator.model.scales)
+
+
+def mean_delays(estimator: FittedEstimator, memory: Mapping[str, Matrix], u: Vector) -> Matrix:
+    """(measurements, inputs), in samples: dead time plus lag, averaged over an input's terms."""
+    delays = np.zeros((len(estimator.rules), len(u)))
+    for at, lab in enumerate(estimator.model.labs):
+        standing, x = estimator.standing(memory, at), estimator.steady_points(at, u[None])
+        # Over a whole scale, so that an input which is at its optimum still shows.
+        moves = np.eye(len(lab.terms), len(lab.terms) + 1)
+        X = np.vstack([x, x + moves, x - moves])
+        means = lab.ensemble.predict(standing.learned, X, np.full(len(X), standing.age)).mean
+        sizes = np.abs(means[1:] - means[0]).reshape(2, -1).sum(axis=0) + 1e-300
+        sources = np.array([term.input for term in lab.terms], dtype=np.int64)
+        own = [term.dead_time + term.time_constant for term in lab.terms]
+        totals = np.bincount(sources, sizes, len(u))
+        delays[at] = np.bincount(sources, sizes * own, len(u)) / np.where(totals, totals, 1)
+    return delays

@@ -1,0 +1,1 @@
+"""The statistics behind a fitted sensor: lags, inputs, hyperparameters and the ensemble."""
