@@ -10,6 +10,7 @@ from softsense_simulators.plant import LabSample, Node, Step
 
 _Array = NDArray[np.float64]
 _MOVES_EVERY = 50  # steps, until a client takes the input over
+_SWAY_KEPT = 0.995  # in each step
 _RUNAWAY = 1e100
 
 
@@ -33,6 +34,7 @@ class Description:
     measurements: Sequence[Node | str]  # a tag, or the name that the lab reports under
     names: Sequence[str]  # of the states, measurements and outputs
     constants: Mapping[Node, float]  # tags that the model knows nothing of
+    sway: tuple[_Array, _Array] | None = None  # a mean and a covariance, if inputs wander together
 
 
 class ModelledPlant:
@@ -64,7 +66,7 @@ class ModelledPlant:
         self._u, self._w = self._nominal, np.zeros(len(m["Q"]))
         self._set: dict[Node, float] = {}
         self._taken: set[Node] = set()
-        self._steps = 0
+        self._steps, self._swayed = 0, np.zeros(len(self._nominal))
 
     def step(self, settings: Mapping[Node, float]) -> Step:
         m, inputs = self._m, self._plant.inputs
@@ -74,6 +76,8 @@ class ModelledPlant:
             self._set |= {each.node: self._random.uniform(*each.moves) for each in free}
         self._set |= settings
         u = np.array([self._set.get(each.node, each.nominal) for each in inputs])
+        if self._plant.sway is not None:
+            u = np.where([each.node in self._taken for each in inputs], u, self._sway(*self._plant.sway))
         with np.errstate(all="ignore"):
             if self._steps:
                 acted = self._felt(np.where(self._before, u, self._u))
@@ -97,6 +101,11 @@ class ModelledPlant:
                 lab_samples.append(LabSample(place, value, self._lab_delay))
         self._u, self._steps = u, self._steps + 1
         return Step(readings, dict(zip(self._plant.names, truth, strict=True)), lab_samples)
+
+    def _sway(self, mean: _Array, covariance: _Array) -> _Array:
+        push = _root(covariance) @ self._random.normal(size=len(mean))
+        self._swayed = _SWAY_KEPT * self._swayed + np.sqrt(1 - _SWAY_KEPT**2) * push
+        return np.asarray(mean + self._swayed)
 
     def _felt(self, u: _Array) -> _Array:
         return np.asarray(self._nominal + (1 + self._error) * (u - self._nominal))

@@ -58,7 +58,7 @@ def test_simulated_sensor_file_follows_a_client_and_has_its_model_error(tmp_path
     assert_allclose(truth, 12 * (1 - 0.5 ** np.arange(120)))
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [name for name, each in EXAMPLES.items() if not each.is_fitted])
 def test_plant_has_every_tag_that_its_sensor_writes(name):
     config = example_config(name)
     tags = [tag for signal in config.estimated for tag in (signal.write, signal.write_std) if tag]

@@ -1,24 +1,27 @@
 """`softsense backtest`."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 from softsense.cli.files import Sources, read_time, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
-from softsense.common.errors import counted
+from softsense.common.errors import InputError, counted, quoted, suggestion
 from softsense.common.times import format_times
 from softsense.config.loader import load_sensor
 from softsense.config.schema import SensorConfig
 from softsense.offline.backtest import Backtest, run_backtest
 from softsense.offline.diagnosis import warnings_of
 from softsense.offline.recording import Recording
-from softsense.offline.report import render_report
+from softsense.offline.report import render_report, time_of
 from softsense.offline.scores import compare
 from softsense.sensor.estimate import Rows
 from softsense.sensor.quality import Quality
 from softsense.tables.writing import estimates_header, estimates_rows
+
+_MOST_REASONS = 10
 
 
 def backtest_sensor(
@@ -27,18 +30,20 @@ def backtest_sensor(
     score_from: str | None,
     out: Path | None,
     report: Path | None,
+    signals: Sequence[str] = (),
     *,
     as_json: bool,
 ) -> None:
     config = load_sensor(path)
     sources.guard("--out", out, [config.path])
     sources.guard("--report", report, [config.path, out])
+    columns = _columns(config, signals, out)
     with progress_bar():
         recording, zone = sources.read(config), sources.spelling.zone or config.timezone
         start = (
             None if score_from is None else read_time("--score-from", score_from, recording, zone)
         )
-        backtest = _run(config, recording, out)
+        backtest = _run(config, recording, out, columns)
     comparisons = compare(config, recording, backtest, start)
     notes = warnings_of(config) + recording.notes + backtest.notes
     if report is not None:
@@ -50,19 +55,35 @@ def backtest_sensor(
     warn(notes)
     if as_json:
         summary = {"sensor": config.name, "samples": count, "quality": quality}
+        summary["reasons"] = backtest.reasons
         summary |= {"lab": {name: asdict(s) for name, s in scores.items()}, "notes": notes}
         print(json.dumps(summary))
         return
     first, last = (recording.spell(recording.grid.time(at)) for at in (0, count - 1))
     print(f"{config.name}: {counted(count, 'sample')}, {first} to {last}")
     print("quality: " + ", ".join(f"{count:,} {word}" for word, count in quality.items()))
+    for reason, samples in list(backtest.reasons.items())[:_MOST_REASONS]:
+        print(f"  {reason:34} {samples / count:6.1%}  {time_of(samples, recording.grid.step)}")
+    if (more := len(backtest.reasons) - _MOST_REASONS) > 0:
+        print(f"  and {counted(more, 'rarer reason')}, which --report and --json list")
     for name, score in scores.items():
         print(f"\n{name}: {counted(score.count, 'lab result')} scored")
         for label, text in score.lines().items():
             print(f"  {label:34} {text}")
 
 
-def _run(config: SensorConfig, recording: Recording, out: Path | None) -> Backtest:
+def _columns(config: SensorConfig, signals: Sequence[str], out: Path | None) -> list[int]:
+    places = {signal.name: at for at, signal in enumerate(config.estimated)}
+    if signals and out is None:
+        raise InputError("--signals chooses the columns of --out. Give that too.")
+    for name in (name for name in signals if name not in places):
+        raise InputError(f"--signals: {quoted(name)} is not estimated. {suggestion(name, places)}")
+    return [places[name] for name in dict.fromkeys(signals or places)]
+
+
+def _run(
+    config: SensorConfig, recording: Recording, out: Path | None, columns: list[int]
+) -> Backtest:
     if out is None:
         return run_backtest(config, recording)
     words = [level.word for level in Quality]
@@ -72,8 +93,10 @@ def _run(config: SensorConfig, recording: Recording, out: Path | None) -> Backte
             times = format_times(rows.times)
             if recording.in_seconds:
                 times = [recording.spell(time) for time in rows.times.tolist()]
-            quality = map(words.__getitem__, rows.quality.tolist())
-            file.write(estimates_rows(times, rows.values, rows.stds, quality))
+            assert rows.reasons is not None
+            both = zip(rows.quality.tolist(), rows.reasons.tolist(), strict=True)
+            ends = (f"{words[quality]},{reasons}" for quality, reasons in both)
+            file.write(estimates_rows(times, rows.values[:, columns], rows.stds[:, columns], ends))
 
-        file.write(estimates_header([signal.name for signal in config.estimated]))
+        file.write(estimates_header([config.estimated[at].name for at in columns], reasons=True))
         return run_backtest(config, recording, write)

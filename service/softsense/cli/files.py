@@ -1,5 +1,6 @@
 """What the commands on recorded data share: time options, and files written whole."""
 
+import csv
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -115,3 +116,8 @@ def _is_same_file(one: Path, other: Path) -> bool:
         return one == other or one.samefile(other)
     except OSError:
         return False
+
+
+def names_in(text: str) -> tuple[str, ...]:
+    cells = next(csv.reader([" ".join(text.splitlines())[:1_000_000]], skipinitialspace=True), [])
+    return tuple(cell.strip() for cell in cells if cell.strip())

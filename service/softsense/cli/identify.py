@@ -1,6 +1,5 @@
 """`softsense identify`."""
 
-import csv
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -52,7 +51,16 @@ class Request:
     report: Path | None
 
 
-def identify_sensor(request: Request, *, as_json: bool) -> None:
+@dataclass(frozen=True)
+class Written:
+    config: SensorConfig
+    found: Found
+    origin: str  # a sentence on the data
+    samples: int
+    notes: list[str]
+
+
+def write_sensor(request: Request) -> Written:
     sources, choices, out = request.sources, request.choices, request.out
     sources.guard("--out", out)
     sources.guard("--report", request.report, [out])
@@ -86,9 +94,12 @@ def identify_sensor(request: Request, *, as_json: bool) -> None:
             found = _fit(request, steering, recording, heading, spelling.zone)
         else:
             found = identify_dynamics(exports, recording, heading, request.family, request.order)
-    config = _write(found, out)
+    return Written(_write(found, out), found, origin, count, recording.notes + notes + found.notes)
 
-    notes = recording.notes + notes + found.notes
+
+def identify_sensor(request: Request, *, as_json: bool) -> None:
+    written = write_sensor(request)
+    config, found, origin, notes = written.config, written.found, written.origin, written.notes
     if request.report is not None:
         lines = [
             origin,
@@ -103,11 +114,12 @@ def identify_sensor(request: Request, *, as_json: bool) -> None:
     more = [f"And {len(notes) - _MOST_NOTES:,} more notes, which --report and --json list."]
     warn(notes if len(notes) <= _MOST_NOTES + 1 else notes[:_MOST_NOTES] + more)
     if as_json:
-        summary = {"sensor": config.name, "samples": count, "sample_time": step / SECOND}
+        summary: dict[str, object] = {"sensor": config.name, "samples": written.samples}
+        summary |= {"sample_time": config.sample_time / SECOND}
         words = {"findings": found.account, "warnings": found.warnings, "notes": notes}
         print(json.dumps(summary | found.summary | words))
     else:
-        files = " and ".join(str(path) for path in (out, *found.beside))
+        files = " and ".join(str(path) for path in (request.out, *found.beside))
         warnings = (f"warning: {warning}" for warning in found.warnings)
         print(
             "\n".join(
@@ -195,11 +207,6 @@ def _write(found: Found, out: Path) -> SensorConfig:
     with writing(out) as file:
         file.write(found.text)
     return config
-
-
-def names_in(text: str) -> tuple[str, ...]:
-    cells = next(csv.reader([" ".join(text.splitlines())[:1_000_000]], skipinitialspace=True), [])
-    return tuple(cell.strip() for cell in cells if cell.strip())
 
 
 def _check_zone(exports: Exports, given: ZoneInfo | None) -> tuple[bool, list[str]]:

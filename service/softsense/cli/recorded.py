@@ -113,8 +113,8 @@ def identify(
     logged: Logged = None,
 ) -> None:
     """Make a sensor file from recorded data."""
-    from softsense.cli.files import Sources
-    from softsense.cli.identify import Request, identify_sensor, names_in
+    from softsense.cli.files import Sources, names_in
+    from softsense.cli.identify import Request, identify_sensor
     from softsense.common.times import format_duration
     from softsense.config.fit_choices import FitChoices
 
@@ -203,6 +203,9 @@ def backtest(
         str | None, typer.Option(metavar="TIME", help="Score the results drawn from then on.")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="CSV", help="Write every estimate.")] = None,
+    signals: Annotated[
+        str, typer.Option(metavar="NAMES", help="Write only these signals, with commas between.")
+    ] = "",
     report: Annotated[
         Path | None, typer.Option(metavar="HTML", help="Write a page with plots and scores.")
     ] = None,
@@ -215,9 +218,11 @@ def backtest(
 ) -> None:
     """Show how a sensor would have done on recorded data."""
     from softsense.cli.backtest import backtest_sensor
-    from softsense.cli.files import Sources
+    from softsense.cli.files import Sources, names_in
 
     with user_faults(as_json):
         answers = spelling(date_order, decimal, timezone, sheet, logged)
         sources = Sources(data, lab, lab_delay or 0, answers)
-        backtest_sensor(config, sources, score_from, out, report, as_json=as_json)
+        backtest_sensor(
+            config, sources, score_from, out, report, names_in(signals), as_json=as_json
+        )

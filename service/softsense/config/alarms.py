@@ -14,6 +14,7 @@ from softsense.estimation.gating import GatedEstimator
 
 _OWN = ("name", "tag", "column", "range", "unit", "description")
 _STATISTICAL = ("outlier", "drift", "innovations_large", "not_white", "worse_than_hold_last")
+_OF_FITTED = ("extrapolating", "unconfirmed", "unit_down")
 
 
 def gated(estimator: Estimator, measurements: tuple[Signal, ...], R: Matrix) -> Estimator:
@@ -26,7 +27,7 @@ def gated(estimator: Estimator, measurements: tuple[Signal, ...], R: Matrix) -> 
 def read_disabled_alarms(root: Section) -> frozenset[str]:
     keys = root.section("health", ["disable"])
     items = keys["disable"].items(20, "a list, such as [not_white]") if "disable" in keys else []
-    return frozenset(item.choice(_STATISTICAL) for item in items)
+    return frozenset(item.choice(_STATISTICAL + _OF_FITTED) for item in items)
 
 
 def read_run_condition(

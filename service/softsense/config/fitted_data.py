@@ -34,6 +34,19 @@ class InputHistory:
 
 
 @dataclass(frozen=True)
+class TagHistory:
+    """Of a tag that is checked: see `input_check`. The last four are in its scale."""
+
+    name: str
+    centre: float
+    scale: float
+    mean: float
+    slow_variance: float
+    jump: float
+    persistence: float
+
+
+@dataclass(frozen=True)
 class LeftOut:
     """A stretch of the history, or one result, that the fit did not use."""
 
@@ -58,6 +71,8 @@ class FittedData:
     labs: Mapping[str, LabModel]
     shares: Mapping[str, Mapping[str, float]]  # by lab and input: of the estimate's movement
     left_out: Sequence[LeftOut]
+    tags: Sequence[TagHistory]
+    covariance: Matrix  # of the tags
 
 
 def digest_of(content: bytes) -> str:
@@ -65,11 +80,12 @@ def digest_of(content: bytes) -> str:
 
 
 def packed(data: FittedData) -> bytes:
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, Any] = {"covariance": data.covariance}
     labs = {}
     for at, (name, lab) in enumerate(data.labs.items()):
         ensemble, learned, members = lab.ensemble, lab.learned, []
         arrays |= {f"{at}.signs": ensemble.signs, f"{at}.scores": learned.scores}
+        arrays[f"{at}.visited"] = lab.visited
         for i, (member, posterior) in enumerate(
             zip(ensemble.members, learned.posteriors, strict=True)
         ):
@@ -94,6 +110,7 @@ def packed(data: FittedData) -> bytes:
         "labs": labs,
         "shares": data.shares,
         "left_out": [asdict(each) for each in data.left_out],
+        "tags": [asdict(each) for each in data.tags],
     }
     text, buffer = json.dumps(heading, default=np.ndarray.tolist), io.BytesIO()
     np.savez(buffer, heading=np.frombuffer(text.encode(), np.uint8), **arrays)
@@ -140,10 +157,22 @@ def _unpacked(heading: dict[str, Any], arrays: Any) -> FittedData:
         scores = _array(arrays[f"{at}.scores"], 3, len(members))
         learned = Learned(posteriors, scores, float(lab["scored"]), float(lab["calibration"]))
         time, value = lab["last_result"]
-        labs[name] = LabModel(terms, ensemble, learned, (time, value), float(lab["interval"]))
+        visited, interval = _array(arrays[f"{at}.visited"], 2, len(terms)), float(lab["interval"])
+        _need(interval > 0)
+        labs[name] = LabModel(terms, ensemble, learned, (time, value), interval, visited)
+    tags = [TagHistory(**each) for each in heading["tags"]]
+    covariance = _array(arrays["covariance"], len(tags), len(tags))
+    _need(all(each.scale > 0 for each in tags) and bool((np.linalg.eigvalsh(covariance) > 0).all()))
     left_out = [LeftOut(**each) for each in heading["left_out"]]
     return FittedData(
-        heading["sample_time"], inputs, heading["grade"], labs, heading["shares"], left_out
+        heading["sample_time"],
+        inputs,
+        heading["grade"],
+        labs,
+        heading["shares"],
+        left_out,
+        tags,
+        covariance,
     )
 
 

@@ -8,9 +8,17 @@ import numpy as np
 
 from softsense.common.errors import InputError, quoted, suggestion
 from softsense.config.schema import Signal
+from softsense.config.signals import Declared
 from softsense.estimation.symbolic.casadi_lock import building
 from softsense.estimation.symbolic.casadi_tape import record
 from softsense.estimation.symbolic.formulas import Formula
+
+
+def read_formulas(inputs: Sequence[Declared]) -> tuple[Formula, ...]:
+    def fail(signal: Signal, problem: str) -> NoReturn:
+        next(each for each in inputs if each.signal is signal).keys["formula"].fail(problem)
+
+    return compile_formulas([each.signal for each in inputs], fail)
 
 
 def compile_formulas(

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NoReturn
 
 from softsense.common.errors import InputError, quoted
 from softsense.common.times import DAY, MINUTE, format_duration, parse_zone
@@ -11,16 +10,15 @@ from softsense.config.alarms import gated, read_disabled_alarms, read_run_condit
 from softsense.config.document import Entry, Section, parse_document, read_source
 from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator, read_fitted_estimator
 from softsense.config.fit_choices import read_fit_choices
-from softsense.config.formulas import compile_formulas
+from softsense.config.formulas import read_formulas
 from softsense.config.lab_routes import check_delay, read_lab_folder
 from softsense.config.models.model import read_model, read_model_type
 from softsense.config.opcua import check_together, read_opcua
-from softsense.config.schema import SensorConfig, Signal, digest
-from softsense.config.signals import Declared, read_duration, read_signals
+from softsense.config.schema import SensorConfig, digest
+from softsense.config.signals import read_duration, read_signals
 from softsense.estimation import stability
 from softsense.estimation.core.arrays import Matrix
 from softsense.estimation.core.interface import Form
-from softsense.estimation.symbolic.formulas import Formula
 
 _LIMIT_WINDOW = 10_000_000  # samples
 _KEYS = (
@@ -160,7 +158,7 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         dynamics=built.dynamics,
         terms=built.terms,
         fitted=built.fitted,
-        formulas=_read_formulas(signals["input"]),
+        formulas=read_formulas(signals["input"]),
         fit=read_fit_choices(root),
         model_problem=built.problem,
         fingerprint=built.terms.fingerprint if built.terms else built.fingerprint,
@@ -177,13 +175,6 @@ def _read_sensor(root: Section, name: str, text_id: str) -> SensorConfig:
         lab_folder=read_lab_folder(root, has_labs=any(signal.lab for signal in measurements)),
         warnings=tuple(warnings),
     )
-
-
-def _read_formulas(inputs: list[Declared]) -> tuple[Formula, ...]:
-    def fail(signal: Signal, problem: str) -> NoReturn:
-        next(each for each in inputs if each.signal is signal).keys["formula"].fail(problem)
-
-    return compile_formulas([each.signal for each in inputs], fail)
 
 
 def _looks_continuous(A: Matrix) -> bool:

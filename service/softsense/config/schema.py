@@ -192,6 +192,25 @@ class SensorConfig:
         return tuple(signal for signal in self.inputs if signal.formula is None)
 
     @cached_property
+    def witnesses(self) -> frozenset[str]:
+        """The tags that a fitted sensor reads only to check and replace the others."""
+        if self.fitted is None:
+            return frozenset()
+        tags, when = self.fitted.model.inputs.tags, self.run_condition
+        spare = (self.inputs[at] for at in tags.columns[~tags.check.is_needed].tolist())
+        return frozenset(signal.name for signal in spare if not (when and signal == when.signal))
+
+    @cached_property
+    def needed_inputs(self) -> list[str]:
+        """Those that are read, and without which there is no estimate."""
+        return [s.name for s in self.read_inputs if s.name not in self.witnesses]
+
+    @property
+    def finds_stops(self) -> bool:
+        """From its tags, where no run condition tells."""
+        return self.fitted is not None and "unit_down" not in self.disabled_alarms
+
+    @cached_property
     def sampled(self) -> tuple[Signal, ...]:
         """What a sample holds: all that is screened, but for the calculated inputs."""
         return self.read_inputs + self.screened[len(self.inputs) :]
@@ -333,13 +352,14 @@ class SensorConfig:
         if when := self.run_condition:
             watch.append((when.signal.name, when.signal.range, when.above, when.below))
         if self.fitted:
+            watch += [self.finds_stops, *((s.gate, s.frozen_after) for s in self.inputs)]
             watch += [(s.bounds, s.averaged_over, s.time_std) for s in self.measurements]
         choice, is_pushed = astuple(self.choice), not self.is_polled
         return digest(self.model_id, start, bounds, choice, screening, is_pushed, *watch)
 
     @cached_property
     def alarms_id(self) -> str:
-        """Changes with the alarms' settings, on which no checkpoint depends."""
+        """Changes with the alarms' settings, after which the stored checkpoints still stand."""
         limits = [
             (s.frozen_after, s.overdue_after, s.max_std) for s in self.screened + self.estimated
         ]

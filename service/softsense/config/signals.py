@@ -15,13 +15,16 @@ _COMMON = ("name", "unit", "description", "nominal")
 _READ = ("tag", "column", "range", "frozen_after")
 LAB_ROUTES = ("lab_tags", "analyser")
 _LAB_ONLY = ("overdue_after", *LAB_ROUTES)
-FITTED_ONLY = ("grade", "bounds", "averaged_over", "time_std")  # on inputs and measurements
+FITTED_ONLY: dict[Role, tuple[str, ...]] = {
+    "input": ("grade", "gate"),
+    "measurement": ("bounds", "averaged_over", "time_std"),
+}
 _LEAST_GATE = 1
 _PATIENCE, _LAB_PATIENCE = 3, 2  # readings
 GUARDS = ("write_limits", "write_max_step")
 _WRITTEN = ("write", "write_std", *GUARDS, "max_std")
 _KEYS: dict[Role, tuple[str, ...]] = {
-    "input": (*_COMMON, *_READ, "hold", "max_hold", "formula", "grade"),
+    "input": (*_COMMON, *_READ, "hold", "max_hold", "formula", "grade", "gate"),
     "state": (*_COMMON, *_WRITTEN, "initial", "initial_std", "process_std", "bounds", "count"),
     "disturbance": (
         *_COMMON, *_WRITTEN, "initial", "initial_std", "process_std",

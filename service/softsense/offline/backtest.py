@@ -1,6 +1,6 @@
 """The service's engine over a recording, told only what was known at each moment."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -13,7 +13,7 @@ from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.offline.recording import Recording, Report
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows
-from softsense.sensor.quality import Grades, Quality, quality_of
+from softsense.sensor.quality import Grades, Quality, quality_of, spelt
 
 _AT_ONCE = 4096  # samples
 _MOST_ONLINE = 6
@@ -31,6 +31,7 @@ class Backtest:
     values: Matrix
     stds: Matrix
     notes: list[str]
+    reasons: dict[str, int]  # how many samples had each, the most first
 
 
 def run_backtest(
@@ -46,12 +47,15 @@ def run_backtest(
 
     run, stale = _Run(config, recording), _stale(config, recording)
     stops = {sample for sample in arrivals if sample < count} | {*range(count - 1, -1, -_AT_ONCE)}
-    quality = np.empty(count, dtype=np.int8)
+    quality, texts = np.empty(count, dtype=np.int8), Counter[str]()
     for sample in sorted(stops):
         span = slice(run.sensor.latest + 1, sample + 1)
         rows = run.advance(span, arrivals.get(sample, []))
         rows.quality[stale[span]] = Quality.BAD
         quality[span] = rows.quality
+        assert rows.reasons is not None
+        rows.reasons[stale[span]] = [f"stale {t}".rstrip() for t in rows.reasons[stale[span]]]
+        texts.update(rows.reasons[rows.quality > 0].tolist())
         sink(rows)
         report_progress("backtesting", span.stop / count)
 
@@ -63,13 +67,17 @@ def run_backtest(
             f"{counted(run.too_old, 'lab result')} came too late to count. "
             "Make estimator.window longer than the lab's delay."
         )
-    return Backtest(quality, run.names, run.unaided[0, :count], run.unaided[1, :count], notes)
+    reasons = Counter[str]()
+    for text, samples in texts.items():
+        reasons.update(dict.fromkeys(text.split(), samples))
+    values, stds = run.unaided[:, :count]
+    return Backtest(quality, run.names, values, stds, notes, dict(reasons.most_common()))
 
 
 class _Run:
     def __init__(self, config: SensorConfig, recording: Recording) -> None:
         self._recording, self._is_ahead = recording, config.form == "predictive"
-        self.sensor, self.too_old = SoftSensor(config, grid=recording.grid), 0
+        self.sensor, self.too_old = SoftSensor(config, grid=recording.grid, explains=True), 0
         kept = list(config.labs.values()) or range(len(config.measurements))[:_MOST_ONLINE]
         self.names = [config.measurements[at].name for at in kept]
         self._columns = [len(config.states) + at for at in kept]
@@ -110,6 +118,9 @@ class _Run:
             estimate = self.sensor.estimate()
             revised.values[-1], revised.stds[-1] = estimate.values, estimate.stds
             revised.quality[-1] = quality_of(estimate.reasons)
+            assert revised.reasons is not None
+            words = dict.fromkeys(spelt(reason.code, reason.signal) for reason in estimate.reasons)
+            revised.reasons[-1] = " ".join(words)
 
 
 def _stale(config: SensorConfig, recording: Recording) -> Flags:

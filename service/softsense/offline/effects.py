@@ -63,7 +63,7 @@ def effects_of(
             i, points = places[each.name], np.tile(u, (_CURVE_POINTS, 1))
             points[:, i] = np.linspace(each.low, each.high, _CURVE_POINTS)
             values = np.clip(
-                steady_values(estimator, memory, at, points), *estimator.rules[at].bounds
+                steady_values(estimator, memory, at, points), *estimator.trackers[at].rules.bounds
             )
             numbers = float(gains[at, i]), float(stds[i]), float(delays[at, i])
             effects.append(

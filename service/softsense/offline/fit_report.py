@@ -29,7 +29,9 @@ def fit_sections(config: SensorConfig) -> Iterator[str]:
             "The gains go on adapting with each lab result.</p>"
         )
         heading = "input", "nominal", "steady gain, 95 %", "mean delay", "share of the movement"
-        yield _table(heading, [_row(e, inputs[e.name], lab, config.sample_time) for e in effects])
+        yield html_table(
+            heading, [_row(e, inputs[e.name], lab, config.sample_time) for e in effects]
+        )
         y = Scale.around(_label(lab), *(effect.curve[1] for effect in effects))
         curves = (_curve(effect, inputs[effect.name], y) for effect in effects[:_MOST_CURVES])
         yield f'<div class="row curves">{"".join(curves)}</div>'
@@ -39,7 +41,7 @@ def fit_sections(config: SensorConfig) -> Iterator[str]:
     if not rows:
         yield "<p>No stop, stuck tag or wild result was found.</p>"
         return
-    yield _table(("from", "until", "why", "signal", "lab results"), rows[:_MOST_LEFT_OUT])
+    yield html_table(("from", "until", "why", "signal", "lab results"), rows[:_MOST_LEFT_OUT])
     more = f"There are {len(rows) - _MOST_LEFT_OUT:,} more. " * (len(rows) > _MOST_LEFT_OUT)
     yield f"<p>{more}If you disagree, give identify <code>--include FROM/UNTIL</code>.</p>"
 
@@ -58,7 +60,7 @@ def _row(effect: Effect, source: Signal, lab: Signal, step: int) -> tuple[str, .
     return name, f"{source.nominal:.6g} {source.unit}", gain, delay, f"{100 * effect.share:.0f} %"
 
 
-def _table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def html_table(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     lines = ["".join(f"<th>{escape(cell)}</th>" for cell in heading)]
     lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"

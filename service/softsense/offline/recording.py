@@ -1,13 +1,14 @@
 """Recorded data and lab results, as a sensor is to be shown them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
-from softsense.common.errors import InputError, counted
+from softsense.common.errors import InputError, counted, listed
 from softsense.common.times import SECOND, format_duration, format_time
 from softsense.config.schema import SensorConfig, Signal
 from softsense.estimation.core.arrays import Flags, Integers, Matrix
@@ -86,7 +87,7 @@ def read_recording(
     labs = {config.measurements[at]: config.model.R[at, at] for at in config.labs.values()}
     spelling = replace(spelling, zone=spelling.zone or config.timezone)
     exports, step = (
-        read_exports(config.sampled, list(labs), data, lab, spelling),
+        read_exports(config.sampled, list(labs), data, lab, spelling, config.witnesses),
         config.sample_time,
     )
     if at_own_pace and (usual := spacing(exports.data.row_times) or 0) > 1.5 * step:
@@ -100,7 +101,10 @@ def read_exports(
     data: Path,
     lab: Path | None,
     spelling: Spelling,
+    optional: Collection[str] = (),
 ) -> Exports:
+    """A signal that is `optional` may have no column."""
+
     def headers(signals: Sequence[Signal]) -> dict[str, list[str]]:
         return {signal.name: headers_of(signal) for signal in signals}
 
@@ -108,7 +112,8 @@ def read_exports(
         raise InputError(
             f"{lab}: there is no lab measurement to take these results. Leave out --lab."
         )
-    names, grades = [s.name for s in sampled], [s.name for s in sampled if s.grade]
+    names = [s.name for s in sampled if s.name not in optional]
+    grades = [s.name for s in sampled if s.grade]
     found = read_export(data, headers([*sampled, *labs]), names, spelling, grades=grades)
     if lab is None:
         return Exports(sampled, labs, found, None)
@@ -136,7 +141,13 @@ def place(
         series = {name: replace(s, times=s.times * step) for name, s in data.series.items()}
         data = replace(data, series=series, row_times=data.row_times * step)
         notes.append(f"{data.path}: has no time column; rows are {format_duration(step)} apart.")
-    found = on_grid(data, exports.sampled, step, logged)
+    is_there = [signal.name in data.series for signal in exports.sampled]
+    found = on_grid(data, list(compress(exports.sampled, is_there)), step, logged)
+    if absent := [signal.name for signal in exports.sampled if signal.name not in data.series]:
+        readings = np.full((len(found.readings), len(is_there)), np.nan)
+        readings[:, is_there] = found.readings
+        found = replace(found, readings=readings)
+        notes.append(f"{data.path}: lacks the witnesses {listed(absent)}, so the check is weaker.")
     notes += found.notes + (exports.lab.notes if exports.lab else [])
     reports: list[Report] = []
     for signal in exports.labs:

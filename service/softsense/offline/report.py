@@ -7,15 +7,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from softsense.common.errors import counted
-from softsense.common.times import SECOND, format_duration, format_time
+from softsense.common.times import DAY, HOUR, MINUTE, SECOND, format_duration, format_time
 from softsense.config.schema import SensorConfig, Signal
 from softsense.estimation.core.arrays import Integers, Vector
 from softsense.offline.backtest import Backtest
 from softsense.offline.charts import Chart, Scale, time_scale
-from softsense.offline.fit_report import fit_sections
+from softsense.offline.fit_report import fit_sections, html_table
 from softsense.offline.recording import Recording
 from softsense.offline.scores import Z_95, Comparison, Score, format_number
-from softsense.sensor.quality import Quality
+from softsense.sensor.quality import QUALITY_OF_REASON, Quality
 
 _WIDE, _SMALL = (1080, 320), (350, 320)
 _MOST_POINTS, _MOST_LAGS = 1500, 20
@@ -28,6 +28,7 @@ figcaption b{color:#1d2329}.row{display:flex;flex-wrap:wrap;gap:0 1.5em}.row fig
 table{border-collapse:collapse}td,th{padding:.25em 1.5em .25em 0;text-align:left;
 border-bottom:1px solid #dde}td{font-variant-numeric:tabular-nums}text{font-size:12px;fill:#4a545e}
 path{fill:none;stroke-linejoin:round}.grid{stroke:#e4e7ea}.band{fill:#c5dbee}.bad{fill:#d5d5d5}
+.uncertain{fill:#fdf0d2}
 .estimate{stroke:#135c9c;stroke-width:1.4}.guide{stroke:#777;stroke-dasharray:4 3}
 .dot{stroke:#1d2329;stroke-width:4.5;stroke-linecap:round}.miss{stroke:#c2370a;stroke-width:1.8}
 .reading{stroke:#555;stroke-width:2;stroke-linecap:round}.bar{stroke:#135c9c;stroke-width:6}
@@ -51,6 +52,7 @@ def render_report(
         f"<h1>Backtest of {escape(config.name)}</h1><p>{escape(config.description)}</p>",
         f"<p>{counted(count, 'sample')} of {format_duration(grid.step)}, {span}.{scored} "
         f"Quality: {shares}.</p>",
+        _reasons(backtest, grid.step),
     ]
     signals = {signal.name: signal for signal in config.measurements}
     with np.errstate(all="ignore"):
@@ -70,6 +72,25 @@ def render_fit_report(
     if warnings:
         body += ["<h2>What the data cannot settle</h2>", _list(warnings)]
     return _whole(f"Fit of {config.name}", [*body, *fit_sections(config)], notes)
+
+
+def time_of(samples: int, step: int) -> str:
+    """Rounded, for reading."""
+    for unit, word in ((DAY, "days"), (HOUR, "h"), (MINUTE, "min")):
+        if samples * step >= 2 * unit:
+            return f"{samples * step / unit:.3g} {word}"
+    return f"{samples * step / SECOND:.3g} s"
+
+
+def _reasons(backtest: Backtest, step: int) -> str:
+    rows = []
+    for reason, samples in backtest.reasons.items():
+        code, _, signal = reason.partition(":")
+        share, level = f"{samples / len(backtest.quality):.1%}", QUALITY_OF_REASON[code].word
+        rows.append((code, signal, level, time_of(samples, step), share))
+    return html_table(("why it was not good", "signal", "quality", "time", "share"), rows) * bool(
+        rows
+    )
 
 
 def _list(items: Sequence[str]) -> str:
@@ -162,8 +183,9 @@ class _Page:
         ]
         y = Scale.around(label, mean, shown, *edges)
         chart = Chart(f"{signal.name}: the estimate and its band", self._time, y, *_WIDE)
-        is_bad = np.maximum.reduceat(done.quality[first:], starts) == Quality.BAD
-        chart.band(x, np.where(is_bad, y.low, np.nan), 0 * x + y.high, "bad")
+        worst = np.maximum.reduceat(done.quality[first:], starts)
+        for level in (Quality.UNCERTAIN, Quality.BAD):
+            chart.band(x, np.where(worst == level, y.low, np.nan), 0 * x + y.high, level.word)
         chart.band(x, low, high)
         chart.line(x, mean, "estimate")
         if found:
@@ -174,7 +196,8 @@ class _Page:
             chart,
             "Estimate and 95 % band",
             "Each estimate was made with what was known then. Dots are measured values; a cross "
-            "is a result outside the band once the lab's own noise is added. Grey is bad quality.",
+            "is a result outside the band once the lab's own noise is added. "
+            "Yellow is uncertain quality, and grey is bad.",
         )
 
     def _errors(self, found: Comparison) -> str:

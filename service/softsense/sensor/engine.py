@@ -11,11 +11,11 @@ from softsense.estimation import Belief
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
 from softsense.estimation.core.interface import Block
 from softsense.sensor.estimate import Estimate, Rows
+from softsense.sensor.explaining import Explainer
 from softsense.sensor.grid import Grid
 from softsense.sensor.health import InnovationStats, Monitor
 from softsense.sensor.lab import CountingResults, LabResult, Standing, Status, Verdict, is_usable
 from softsense.sensor.lab_replay import replayed
-from softsense.sensor.restarts import reasons_before
 from softsense.sensor.screening import NEVER, Screen, Screened, ScreeningState
 from softsense.sensor.segment_run import SegmentRun, block_of, run_segment
 from softsense.sensor.window import Segment, SensorCheckpoint
@@ -34,11 +34,17 @@ class SoftSensor:
         results: Iterable[LabResult] = (),
         grid: Grid | None = None,
         start: SensorCheckpoint | int = 0,
+        resets: Iterable[int] = (),
+        *,
+        explains: bool = False,
     ) -> None:
-        """At a stored checkpoint; or waiting for its first sample, number `start` or later."""
-        self.config = config
-        self._grid = grid
-        self._screen, self._monitor = Screen(config), Monitor(config)
+        """At a stored checkpoint; or waiting for its first sample, number `start` or later.
+
+        `resets` are the samples before which its health is reset. If it `explains`, its rows have
+        their reasons.
+        """
+        self._configure(config)
+        self._grid, self._resets, self._explains = grid, frozenset(resets), explains
         self.verdicts: Mapping[str, Verdict] = {}  # by id; replaced when it changes
         self._results = CountingResults.of(r for r in results if is_usable(config, r))
         self._segments: tuple[Segment, ...] = ()
@@ -103,7 +109,7 @@ class SoftSensor:
         return run_segment(*setting, segment, screening, report_all=report_all, ahead=ahead)
 
     def health(self) -> list[InnovationStats]:
-        return self._monitor.stats(self._head)
+        return self._monitor.stats(self._head, is_reset=self._is_reset)
 
     def grid_for(self, first_time: int) -> Grid:
         """The grid; or, before the first sample, the one that a sample at this time would start."""
@@ -112,8 +118,18 @@ class SoftSensor:
     def with_config(self, config: SensorConfig) -> "SoftSensor":
         """The same sensor, under a file whose changes touch no computed result."""
         sensor = self._copy()
-        sensor.config, sensor._screen, sensor._monitor = config, Screen(config), Monitor(config)
+        sensor._configure(config)
         return sensor
+
+    def with_reset(self) -> "SoftSensor":
+        """Its alarms start afresh. From the next sample, suspect inputs are taken as they read."""
+        sensor = self._copy()
+        sensor._resets = frozenset([self._head.sample])
+        return sensor
+
+    @property
+    def _is_reset(self) -> bool:
+        return self._head.sample in self._resets
 
     @property
     def results(self) -> Sequence[LabResult]:
@@ -209,9 +225,6 @@ class SoftSensor:
         assert screened is not None, "there is no estimate before the first sample"
         assert last is not None
         filter_run, measured = last.filter_run, screened.y[-1].copy()
-        alarms = tuple(
-            self._monitor.reasons(self._head, last.alarms, measured, filter_run.stds[-1])
-        )
         if filter_run.gating is not None:
             measured[filter_run.gating.aside[-1]] = np.nan
         for result in self._results.between(self.grid, self.latest, self.latest + 1):
@@ -227,10 +240,8 @@ class SoftSensor:
             values=filter_run.values[-1],
             stds=filter_run.stds[-1],
             measured=measured,
-            reasons=reasons_before(self.config, self._head, filter_run.fault)
-            + self._screen.reasons(screened)
-            + alarms,
-            u=screened.u[-1],
+            reasons=tuple(self._explainer.latest(screened, last, is_reset=self._is_reset)),
+            u=screened.u[-1] if filter_run.u is None else filter_run.u,
             filtered=filtered,
             w=w,
             predicted=predicted,
@@ -249,6 +260,10 @@ class SoftSensor:
 
     # The methods below change `self`, and run only on a copy that nobody else has seen yet.
 
+    def _configure(self, config: SensorConfig) -> None:
+        self.config, self._screen, self._monitor = config, Screen(config), Monitor(config)
+        self._explainer = Explainer(config, self._screen, self._monitor)
+
     def _begin(self, first: int, readings: Matrix) -> None:
         screened = self._screen.apply(self._head.screening, first, readings, first)
         belief = self.config.first_belief(screened.y[0], screened.u[0])
@@ -258,12 +273,12 @@ class SoftSensor:
         self._has_begun, self._segments, self._tail = True, (), None
 
     def _cross_outage(self, stop: int) -> None:
-        """Jump to sample `stop`, pausing only for results that were waiting for their samples."""
+        """Jump to sample `stop`, pausing only for resets, and for results that were waiting."""
         if self._head.sample >= stop:
             return
-        for result in self._results.between(self.grid, self._head.sample, stop):
-            sample = self.grid.nearest(result.sampled_at)
-            if sample >= self._head.sample:
+        waiting = self._results.between(self.grid, self._head.sample, stop)
+        for sample in sorted({*self._resets, *(self.grid.nearest(r.sampled_at) for r in waiting)}):
+            if self._head.sample <= sample < stop:
                 self._coast(sample)
                 self._append(np.full((1, len(self.config.sampled)), np.nan), False)
         self._coast(stop)
@@ -281,6 +296,7 @@ class SoftSensor:
         parts, length = [], self.config.estimator.segment_samples
         while (first := self._head.sample) <= samples[-1]:
             stop = min(first - first % length + length, int(samples[-1]) + 1)
+            stop = min([stop, *(sample for sample in self._resets if sample > first)])
             inside = slice(*np.searchsorted(samples, [first, stop]))
             dense = np.full((stop - first, readings.shape[1]), np.nan)
             dense[samples[inside] - first] = readings[inside]
@@ -289,18 +305,20 @@ class SoftSensor:
 
     def _append(self, readings: Matrix, report: bool) -> list[Rows]:
         head, previous = self._head, self.config.holds_previous
-        screened = self._screen.apply(head.screening, head.sample, readings, head.first)
+        before = self._screen.afresh(head.screening) if self._is_reset else head.screening
+        screened = self._screen.apply(before, head.sample, readings, head.first)
         u, drive = screened.u, None
         if np.count_nonzero(previous):
             self._redrive(u[0])
             drive = np.where(previous, np.concatenate([u[1:], u[-1:]]), u)
-        resting = screened.resting if self.config.run_condition else None
+        resting = screened.resting if self._screen.may_rest else None
         y = screened.y.take(self.config.online, axis=1)
-        segment = Segment(self._head, u, y, drive, screened.quality, resting)
+        segment = Segment(self._head, u, y, drive, screened.quality, resting, self._is_reset)
         runs = self._run_to_head(segment, screened.screening, report_all=report)
         self._screened = screened
 
-        if self._segments and head.sample % self.config.estimator.segment_samples:
+        is_due = segment.is_reset or not head.sample % self.config.estimator.segment_samples
+        if self._segments and not is_due:
             self._segments = (*self._segments[:-1], self._segments[-1].followed_by(segment))
         else:
             self._segments = (*self._segments, segment)
@@ -308,7 +326,17 @@ class SoftSensor:
             self._segments = tuple(self.segments_from(self.oldest))
             kept = self._results.between(self.grid, self.settled.sample, None)
             self._results = CountingResults(kept)
-        return [Rows.joined([run.rows(self.config, self.grid) for run in runs])] if report else []
+        return [Rows.joined([self._rows(run, head.sample) for run in runs])] if report else []
+
+    def _rows(self, run: SegmentRun, first: int) -> Rows:
+        """`first` is the sample with which the last screened ones begin."""
+        rows = run.rows(self.config, self.grid)
+        if not self._explains:
+            return rows
+        assert self._screened is not None
+        return self._explainer.explained(
+            rows, self._screened, run.segment.start.sample - first, run
+        )
 
     def _redrive(self, u: Vector) -> None:
         """Redo the latest sample's step, now that the next tells what has acted since."""

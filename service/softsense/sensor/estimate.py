@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+from numpy.typing import NDArray
 
 from softsense.estimation import Belief
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
@@ -35,12 +36,15 @@ class Rows:
     values: Matrix
     stds: Matrix
     quality: Grades
+    reasons: NDArray[np.object_] | None = None  # if asked for: `spelt`, with spaces between
 
     @classmethod
     def joined(cls, parts: Sequence["Rows"]) -> "Rows":
         if len(parts) == 1:
             return parts[0]
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        names = [each.name for each in fields(cls) if getattr(parts[0], each.name) is not None]
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     def take(self, which: Integers) -> "Rows":
-        return Rows(self.times[which], self.values[which], self.stds[which], self.quality[which])
+        parts = (getattr(self, each.name) for each in fields(self))
+        return Rows(*(part[which] for part in parts if part is not None))

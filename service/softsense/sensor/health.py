@@ -18,7 +18,8 @@ from softsense.estimation.core.interface import (
     FilterRun,
 )
 from softsense.sensor import statistics as stat
-from softsense.sensor.quality import Reason
+from softsense.sensor.cautions import CAUTIONS
+from softsense.sensor.quality import Cause, Reason
 from softsense.sensor.window import Segment, SensorCheckpoint
 
 _CODES = {
@@ -29,7 +30,7 @@ _CODES = {
     stat.WORSE: "worse_than_hold_last",
     stat.OVERDUE: "lab_overdue",
 }
-ALARMS = (*_CODES.values(), "frozen", "std_high")
+ALARMS = (*_CODES.values(), "frozen", "std_high", *CAUTIONS[1:])
 _NOT_RESTING = np.zeros(0, np.bool_)
 
 
@@ -74,18 +75,39 @@ class Monitor:
     def follow(
         self, segment: Segment, block: Block, filter_run: FilterRun
     ) -> tuple[Matrix, Integers, Flags]:
-        """The statistics after a run; its last alarms; and which reported samples have an alarm."""
-        start, lab = segment.start, block.lab
-        state, alarmed = self._state(start).copy(), np.empty(len(filter_run.values), np.bool_)
+        """The statistics after a run; the reported samples' alarms; and which of those have any."""
+        start, lab, reported = segment.start, block.lab, len(filter_run.values)
+        state = self._state(start, is_reset=segment.is_reset).copy()
         resting = _NOT_RESTING if segment.resting is None else segment.resting
         results = lab.row, lab.measurement, lab.value, lab.variance, filter_run.lab_innovations
         seen = stat.Seen(filter_run.normalized_innovations, filter_run.failed, resting, *results)
-        alarms = stat.follow(self._rules, state, seen, start.sample, start.first, alarmed)
+        alarms, alarmed = stat.follow(self._rules, state, seen, start.sample, start.first, reported)
         if self._limited:
             alarmed |= (filter_run.stds[:, self._limited] > self._max_std).any(axis=1)
         if filter_run.gating is not None:
-            alarmed |= self._gate_alarms(start, block, filter_run)[-len(alarmed) :]
+            alarmed |= filter_run.gating.beyond[-reported:]
+            for _, is_aside in self._lab_aside(start, block, filter_run):
+                alarmed |= is_aside[-reported:]
         return state, alarms, alarmed
+
+    def causes(
+        self, segment: Segment, block: Block, filter_run: FilterRun, alarms: Integers
+    ) -> Iterator[Cause]:
+        """The reasons for every sample of a run that has reported them all."""
+        config, every = self._config, np.bitwise_or.reduce(alarms, axis=0)
+        if (gating := filter_run.gating) is not None:
+            for at, is_aside in self._lab_aside(segment.start, block, filter_run):
+                yield "set_aside", config.measurements[at].name, is_aside
+            for at in config.online.tolist() if gating.beyond.any() else ():
+                signal, z = config.measurements[at], filter_run.normalized_innovations[:, at]
+                yield "set_aside", signal.name, gating.aside[:, at]
+                yield "settling", signal.name, np.abs(z) > signal.gate
+        for at in every.nonzero()[0].tolist():
+            for bit, code in _CODES.items():
+                yield code, config.measurements[at].name, alarms[:, at] & bit != 0
+        for at in self._limited:
+            signal = config.estimated[at]
+            yield "std_high", signal.name, filter_run.stds[:, at] > signal.max_std
 
     def reasons(
         self, end: SensorCheckpoint, alarms: Integers, y: Vector, stds: Vector
@@ -109,9 +131,9 @@ class Monitor:
                 )
                 yield Reason("std_high", signal.name, message)
 
-    def stats(self, end: SensorCheckpoint) -> list[InnovationStats]:
+    def stats(self, end: SensorCheckpoint, *, is_reset: bool) -> list[InnovationStats]:
         """For each measurement."""
-        state, gate = self._state(end), end.estimator.memory.get(GATE_MEMORY)
+        state, gate = self._state(end, is_reset=is_reset), end.estimator.memory.get(GATE_MEMORY)
         found = []
         for at, signal in enumerate(self._config.measurements):
             row, on = state[at].tolist(), int(self._rules.enabled[at])
@@ -138,23 +160,23 @@ class Monitor:
             found.append(stats)
         return found
 
-    def _state(self, checkpoint: SensorCheckpoint) -> Matrix:
-        if checkpoint.health is None:
+    def _state(self, checkpoint: SensorCheckpoint, *, is_reset: bool = False) -> Matrix:
+        if checkpoint.health is None or is_reset:
             return stat.blank(len(self._config.measurements), checkpoint.sample)
         return checkpoint.health
 
-    def _gate_alarms(self, start: SensorCheckpoint, block: Block, filter_run: FilterRun) -> Flags:
+    def _lab_aside(
+        self, start: SensorCheckpoint, block: Block, filter_run: FilterRun
+    ) -> Iterator[tuple[int, Flags]]:
         """A lab result that is set aside lowers quality until the next one is taken."""
         assert filter_run.gating is not None
-        alarmed, lab = filter_run.gating.beyond.copy(), block.lab
-        gate = start.estimator.memory.get(GATE_MEMORY)
+        lab, gate = block.lab, start.estimator.memory.get(GATE_MEMORY)
         for at in self._config.labs.values():
-            own = lab.measurement == at
             before = gate is not None and 0 < gate[STREAK, at] <= self._patience[at]
-            if before or own.any():
+            if before or len(lab.row):
+                own = lab.measurement == at
                 verdicts = np.concatenate([[before], filter_run.gating.lab_aside[own]])
-                alarmed |= verdicts[np.searchsorted(lab.row[own], np.arange(len(alarmed)), "right")]
-        return alarmed
+                yield at, verdicts[np.searchsorted(lab.row[own], np.arange(len(block.y)), "right")]
 
 
 def _amount(number: float, signal: Signal) -> str:
@@ -180,10 +202,13 @@ def _gate_reason(signal: Signal, gate: Vector, reading: float) -> Iterator[Reaso
 def _advice(alarm: int, signal: Signal, row: Vector) -> str:
     name, side = signal.name, "higher" if row[stat.HIGH] > row[stat.LOW] else "lower"
     source = "the lab's method and sampling times" if signal.lab else "the instrument"
+    value = "result" if signal.lab else "reading"
     error, held = (_amount(math.sqrt(row[at]), signal) for at in (stat.ERROR, stat.HOLD_ERROR))
     return {
-        stat.OUTLIER: f"{name} had a reading far from the estimate, and it was believed. "
-        "Check the instrument; a gate would set such spikes aside.",
+        stat.OUTLIER: f"{name} had a {value} far from the estimate, "
+        f"and it was believed. Check {source}."
+        + " A gate would set such spikes aside."
+        * (signal.gate == math.inf),
         stat.DRIFT: f"{name} keeps coming out {side} than the model expects. "
         f"Check {source}, and look for fouling or a new feed.",
         stat.LARGE: f"{name} strays {math.sqrt(row[stat.NIS]):.1f} times as far as the model "

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Grades: TypeAlias = NDArray[np.int8]  # a `Quality` for each sample
+Cause: TypeAlias = tuple[str, str | None, NDArray[np.bool_]]  # a code, its signal, and when
 
 
 class Quality(IntEnum):
@@ -39,6 +40,10 @@ QUALITY_OF_REASON = {
     "innovations_large": Quality.UNCERTAIN,
     "not_white": Quality.UNCERTAIN,
     "worse_than_hold_last": Quality.UNCERTAIN,
+    "input_suspect": Quality.UNCERTAIN,
+    "input_replaced": Quality.UNCERTAIN,
+    "extrapolating": Quality.UNCERTAIN,
+    "unconfirmed": Quality.UNCERTAIN,
     "unit_down": Quality.BAD,
     "stopped": Quality.BAD,
     "input_expired": Quality.BAD,
@@ -53,6 +58,11 @@ class Reason:
     code: str
     signal: str | None
     message: str
+
+
+def spelt(code: str, signal: str | None) -> str:
+    """As a table's `reasons` column has it."""
+    return f"{code}:{signal}" if signal else code
 
 
 def quality_of(reasons: Iterable[Reason]) -> Quality:

@@ -1,6 +1,11 @@
-"""Raw readings made fit for an estimator: ranges applied, inputs held, and each problem noted."""
+"""Raw readings made fit for an estimator: ranges applied, inputs held, and each problem noted.
+
+A fitted sensor replaces its own inputs. It gets NaN for one that cannot be used, and the problem
+is then spoken of only if the estimator finds that it matters, or if no tag at all can be used.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,8 +15,9 @@ from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
+from softsense.estimation.fitted.stops import NO_STOPS, StopRule, looks_stopped
 from softsense.estimation.symbolic.formulas import calculate
-from softsense.sensor.quality import QUALITY_OF_REASON, Grades, Quality, Reason
+from softsense.sensor.quality import QUALITY_OF_REASON, Cause, Grades, Quality, Reason
 
 NEVER = -(2**62)  # a sample number further back than any limit reaches
 
@@ -28,6 +34,13 @@ _REASONS = (
 )
 _BITS = [1 << at for at in range(len(_REASONS))]
 _NEVER_READ, _EXPIRED, _HELD, _OUTSIDE, _MISSING, _RETURNED, _FROZEN, _DOWN, _RESUMED = _BITS
+_DORMANT, _LOOKS_DOWN = 1 << len(_REASONS), 2 << len(_REASONS)
+_STOP = Reason(
+    "unit_down",
+    None,
+    "Many tags are far from where the unit runs, so the sensor rests and learns nothing. "
+    "If it does run, give a run_condition.",
+)
 _BAD = sum(
     bit
     for bit, (code, _) in zip(_BITS, _REASONS, strict=True)
@@ -43,7 +56,7 @@ class ScreeningState(NamedTuple):
     recovered_at: Integers  # the sample at which it last came back from being bad
     last: Vector  # these two are for each screened signal: its last usable reading
     changed_at: Integers
-    rest: Integers  # whether the unit is down, and the last sample at which it was
+    rest: Integers  # 1 if it is told that the unit is down, 2 if it looks so; and when it last was
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +69,7 @@ class Screened:
     quality: Grades  # as far as the readings decide it
     resting: Flags
     unsettled: Flags  # quality is bad, or was so a moment ago
-    reason_bits: Integers  # at the last sample: bits, for each screened signal
+    reason_bits: Integers  # a column for each screened signal
     screening: ScreeningState  # after the last
 
 
@@ -70,6 +83,10 @@ class _Rules(NamedTuple):
     condition: int  # its column; -1 if there is none
     above: float
     below: float
+    is_replaced: Flags  # these two are for each input
+    is_needed: Flags
+    tags: Integers  # the inputs that can stand in for each other
+    stops: StopRule
 
 
 class Screen:
@@ -83,6 +100,16 @@ class Screen:
             if config.formulas
             else []
         )
+        tags, stops = NO_STOPS.columns, NO_STOPS
+        is_replaced, is_needed = np.zeros((2, len(config.inputs)), np.bool_)
+        if config.fitted:
+            model = config.fitted.model
+            tags = model.inputs.tags.columns
+            is_replaced[[*tags, *(formula.column for formula in config.formulas)]] = True
+            is_needed[tags] = [config.inputs[at].name not in config.witnesses for at in tags]
+            if config.finds_stops:
+                stops = StopRule(tags, model.inputs.centres[tags], model.inputs.scales[tags])
+        self.may_rest = when is not None or len(stops.columns) > 0
         self._rules = _Rules(
             np.array([s.range[0] for s in signals], np.float64),
             np.array([s.range[1] for s in signals], np.float64),
@@ -92,6 +119,10 @@ class Screen:
             config.settle_time // step,
             signals.index(when.signal) if when else -1,
             *((when.above, when.below) if when else (0.0, 0.0)),
+            is_replaced,
+            is_needed,
+            tags,
+            stops,
         )
 
     def start(self) -> ScreeningState:
@@ -130,15 +161,36 @@ class Screen:
         readings, p = self.with_calculated(readings), len(self._config.measurements)
         return Screened(readings, *_apply(self._rules, after, first, readings, begun_at, p), after)
 
-    def reasons(self, screened: Screened) -> tuple[Reason, ...]:
-        """For the last sample's quality."""
-        if not screened.quality[-1]:
+    def afresh(self, state: ScreeningState) -> ScreeningState:
+        """No reading has stood still yet."""
+        return state._replace(last=np.full(len(state.last), np.nan))
+
+    def reasons(self, screened: Screened, matters: Flags | None) -> tuple[Reason, ...]:
+        """For the last sample's quality. `matters` says which of its replaced inputs do."""
+        if not screened.quality[-1] and (matters is None or not matters.any()):
             return ()
-        return tuple(
+        bits = self._spoken(screened.reason_bits[-1:], matters)[0]
+        return (_STOP,) * bool((bits & _LOOKS_DOWN).any()) + tuple(
             self._reason(screened, column, code, problem)
             for bit, (code, problem) in zip(_BITS, _REASONS, strict=True)
-            for column in (screened.reason_bits & bit).nonzero()[0].tolist()
+            for column in (bits & bit).nonzero()[0].tolist()
         )
+
+    def causes(self, reason_bits: Integers, matters: Flags | None) -> Iterator[Cause]:
+        """Those reasons, for any rows."""
+        bits = self._spoken(reason_bits, matters)
+        every = np.bitwise_or.reduce(bits, axis=0)
+        yield _STOP.code, None, (bits[:, :1] & _LOOKS_DOWN).sum(axis=1) > 0
+        for bit, (code, _) in zip(_BITS, _REASONS, strict=True):
+            for column in (every & bit).nonzero()[0].tolist():
+                yield code, self._config.screened[column].name, bits[:, column] & bit != 0
+
+    def _spoken(self, bits: Integers, matters: Flags | None) -> Integers:
+        if matters is None:
+            return bits
+        heard = np.zeros_like(bits)
+        heard[:, : matters.shape[1]] = matters * (_OUTSIDE | _FROZEN)
+        return np.where(bits & _DORMANT, bits & heard, bits)
 
     def _reason(self, screened: Screened, column: int, code: str, problem: str) -> Reason:
         signal = self._config.screened[column]
@@ -160,29 +212,46 @@ def _apply(
     (count, width), m, c = readings.shape, len(state.value), rules.condition
     u, y = np.empty((count, m)), np.full((count, p), np.nan)
     quality, resting = np.zeros(count, np.int8), np.zeros(count, np.bool_)
-    unsettled, reason_bits = np.zeros(count, np.bool_), np.zeros(width, np.int64)
+    unsettled, reason_bits = np.zeros(count, np.bool_), np.zeros((count, width), np.int64)
     for k in range(count):
-        sample, every = first + k, 0
-        if c >= 0 and _is_usable(rules, c, readings[k, c]):
+        sample, every, bits, heard_at = first + k, 0, reason_bits[k], NEVER
+        is_told = c >= 0 and _is_usable(rules, c, readings[k, c])
+        if is_told:
             state.rest[0] = not rules.above < readings[k, c] < rules.below
-        if state.rest[0]:
-            resting[k], state.rest[1] = True, sample
-        for i in range(width):
-            reading, bits = readings[k, i], 0
-            if resting[k]:  # a unit that is down reads anything, or nothing
-                bits, state.last[i] = _DOWN * (i == c), math.nan
-                if i < m and state.read_at[i] != NEVER:
-                    state.read_at[i] = sample
+        elif len(rules.stops.columns) and not (c >= 0 and state.rest[0] == 1):
+            state.rest[0] = 2 * looks_stopped(rules.stops, readings[k], state.rest[0] > 0)
+        elif c < 0:
+            state.rest[0] = 0
+        for i in rules.tags:
+            heard_at = max(heard_at, state.read_at[i])
+        if state.rest[0]:  # a unit that is down reads anything, or nothing
+            resting[k], state.rest[1], state.last[:] = True, sample, math.nan
+            for i in range(m):
+                state.read_at[i] = NEVER if state.read_at[i] == NEVER else sample
+            if state.rest[0] == 1:
+                bits[c] = _DOWN
             else:
-                bits = _take(rules, state, i, reading, sample, begun_at)
-                bits |= _RESUMED * (i == c and sample - state.rest[1] <= rules.settle)
-                if m <= i < m + len(rules.online) and _is_usable(rules, i, reading):
-                    y[k, rules.online[i - m]] = reading
-            if i < m:
-                u[k, i] = state.value[i]
-            reason_bits[i], every = bits, every | bits
-        quality[k] = 2 if every & _BAD else every != 0
-        unsettled[k] = every & (_BAD | _RETURNED | _RESUMED) != 0
+                bits[0] = _LOOKS_DOWN
+        else:
+            for i in range(width):
+                bits[i] = _take(rules, state, i, readings[k, i], sample, begun_at, heard_at)
+                if m <= i < m + len(rules.online) and not bits[i]:
+                    y[k, rules.online[i - m]] = readings[k, i]
+        is_blind = True
+        for i in rules.tags:
+            is_blind &= state.read_at[i] != sample
+        for i in range(m):
+            u[k, i] = state.value[i]
+            if rules.is_replaced[i] and not resting[k]:
+                u[k, i] = state.value[i] if state.read_at[i] == sample else math.nan
+                is_dormant = bits[i] & ~_RETURNED and not (is_blind and rules.is_needed[i])
+                bits[i] |= _DORMANT * bool(is_dormant)
+        if c >= 0 and not resting[k] and sample - state.rest[1] <= rules.settle:
+            bits[c] |= _RESUMED
+        for i in range(width):
+            every |= 0 if bits[i] & _DORMANT else bits[i]
+        quality[k] = 2 if every & (_BAD | _LOOKS_DOWN) else every != 0
+        unsettled[k] = every & (_BAD | _LOOKS_DOWN | _RETURNED | _RESUMED) != 0
     return u, y, quality, resting, unsettled, reason_bits
 
 
@@ -193,9 +262,18 @@ def _is_usable(rules: _Rules, i: int, reading: float) -> bool:
 
 @jit(inline="always")
 def _take(
-    rules: _Rules, state: ScreeningState, i: int, reading: float, sample: int, begun_at: int
+    rules: _Rules,
+    state: ScreeningState,
+    i: int,
+    reading: float,
+    sample: int,
+    begun_at: int,
+    heard_at: int,
 ) -> int:
-    """Note one reading of a running unit, and return the bits of its reasons."""
+    """Note one reading of a running unit, and return the bits of its reasons.
+
+    `heard_at` is the last sample at which a fitted sensor could use any of its tags.
+    """
     is_input, is_usable, bits = i < len(state.value), _is_usable(rules, i, reading), 0
     if is_usable:
         if reading != state.last[i]:
@@ -207,8 +285,12 @@ def _take(
         bits |= _MISSING
     if not is_input:
         return bits
+    is_usable &= not (bits and rules.is_replaced[i])
     if is_usable:
-        if sample - 1 - state.read_at[i] > rules.max_hold[i] and sample > begun_at:
+        known_at = state.read_at[i]
+        if rules.is_replaced[i]:
+            known_at = heard_at if rules.is_needed[i] else sample
+        if sample - 1 - known_at > rules.max_hold[i] and sample > begun_at:
             state.recovered_at[i] = sample
         state.value[i], state.read_at[i] = reading, sample
     if sample - state.read_at[i] > rules.max_hold[i]:

@@ -8,6 +8,7 @@ import numpy as np
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Integers
 from softsense.estimation.core.interface import Block, FilterRun
+from softsense.sensor import cautions
 from softsense.sensor.estimate import Rows
 from softsense.sensor.grid import Grid
 from softsense.sensor.health import Monitor
@@ -20,17 +21,21 @@ from softsense.sensor.window import Segment, SensorCheckpoint
 @dataclass(frozen=True, slots=True)
 class SegmentRun:
     segment: Segment
+    block: Block
     filter_run: FilterRun
     end: SensorCheckpoint
-    alarms: Integers  # at the last sample
-    alarmed: Flags  # for each reported sample: by an alarm or the gate
+    alarms: Integers  # these three are for each reported sample; this, for each measurement
+    alarmed: Flags  # by an alarm or the gate
+    cautions: Integers | None
     verdicts: Mapping[str, Verdict | None]  # on each lab result, by id
 
     def rows(self, config: SensorConfig, grid: Grid) -> Rows:
         """If every sample was reported."""
         segment, filter_run = self.segment, self.filter_run
         times = np.arange(grid.time(segment.start.sample), grid.time(segment.stop), grid.step)
-        quality = np.maximum(quality_after_run(config, segment, filter_run.failed), self.alarmed)
+        quality = np.maximum(quality_after_run(config, segment, filter_run), self.alarmed)
+        if self.cautions is not None:
+            quality = np.maximum(quality, cautions.grades(self.cautions))
         return Rows(times, filter_run.values, filter_run.stds, quality)
 
 
@@ -48,7 +53,7 @@ def block_of(
     if config.labs:
         y = np.full((len(y), len(config.measurements)), np.nan)
         y[:, config.online] = segment.y
-    return Block(segment.u, y, lab, segment.drive), used, idle
+    return Block(segment.u, y, lab, segment.drive, segment.resting, 0, segment.is_reset), used, idle
 
 
 def run_segment(
@@ -73,4 +78,5 @@ def run_segment(
         for result, is_aside in zip(used, filter_run.gating.lab_aside.tolist(), strict=True):
             verdicts[result.id] = "set_aside" if is_aside else None
     end = start.after(filter_run.failed, filter_run.checkpoint, screening, health)
-    return SegmentRun(segment, filter_run, end, alarms, alarmed, verdicts)
+    spoken = cautions.spoken(config, filter_run, segment.resting)
+    return SegmentRun(segment, block, filter_run, end, alarms, alarmed, spoken, verdicts)

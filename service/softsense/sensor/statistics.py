@@ -19,7 +19,8 @@ LAGS = 5
     PAST,
 ) = range(13)  # fmt: skip
 AUTO = PAST + LAGS
-WIDTH = AUTO + LAGS
+LATELY = AUTO + LAGS  # from -1, if holding the last result has done far worse, to 1
+WIDTH = LATELY + 1
 LARGE, NOT_WHITE, DRIFT, WORSE, OUTLIER, OVERDUE = (1 << at for at in range(6))
 
 # Each limit is passed by chance less than once in 100,000 readings; the lab's CUSUM, in 25,000.
@@ -31,9 +32,10 @@ OUTLIER_LIMIT = 6.0
 ARMED_FROM = 200  # readings
 LAB_ARMED_FROM, SCORE_ARMED_FROM = 10, 30  # results, of a sensor that has had 200 samples
 _WORSE_LIMIT = 2.0  # of the mean squared errors
+_LATELY_LIMIT = 0.1
 _CLIP = 4.0  # deviations, so that one spike sets off no lasting alarm
 _SLACK = 0.5  # deviations: the CUSUM is quickest for a shift of twice this
-_MEMORY, _WHITENESS_MEMORY, _SCORE_MEMORY = 50, 100, 30  # readings
+_MEMORY, _WHITENESS_MEMORY, _SCORE_MEMORY, _LATELY_MEMORY = 50, 100, 30, 6  # readings
 
 
 class Rules(NamedTuple):
@@ -65,16 +67,21 @@ def blank(measurements: int, sample: int) -> Matrix:
     return state
 
 
+def widened(state: Matrix) -> Matrix:
+    """One that an earlier release stored may lack the last columns."""
+    return np.pad(state, ((0, 0), (0, WIDTH - state.shape[1])))
+
+
 @jit(nogil=True, error_model="numpy")
 def follow(
-    rules: Rules, state: Matrix, seen: Seen, first: int, begun_at: int, alarmed: Flags
-) -> Integers:
-    """Advance `state` in place from sample `first`, and return each measurement's last alarms.
+    rules: Rules, state: Matrix, seen: Seen, first: int, begun_at: int, reported: int
+) -> tuple[Integers, Flags]:
+    """Advance `state` in place from sample `first`.
 
-    `alarmed` receives whether any is on, for as many of the last samples as it has room for.
+    Returns each measurement's alarms at the last `reported` samples, and whether any is on.
     """
     (count, p), result = seen.online.shape, 0
-    alarms = np.zeros(p, np.int64)
+    alarms, alarmed = np.zeros((reported, p), np.int64), np.zeros(reported, np.bool_)
     for k in range(count):
         sample, is_resting = first + k, len(seen.resting) > 0 and seen.resting[k]
         for i in range(p):
@@ -87,16 +94,16 @@ def follow(
             i, z = seen.lab_measurement[result], seen.lab[0, result]
             if not (seen.failed[k] or math.isnan(z)):
                 _note(state, i, z, sample, CUSUM_LIMIT_LAB, rules.nis_limit)
+                _latch(state, i, OUTLIER, abs(z) > OUTLIER_LIMIT, True)
                 error = z * seen.lab[1, result]
                 _score(state, i, error, seen.lab_value[result], seen.lab_variance[result])
             result += 1
-        if k >= count - len(alarmed):
-            every = 0
+        row = k - count + reported
+        if row >= 0 and not is_resting:
             for i in range(p):
-                alarms[i] = 0 if is_resting else _alarms(rules, state, i, sample, begun_at)
-                every |= alarms[i]
-            alarmed[k - count + len(alarmed)] = every != 0
-    return alarms
+                alarms[row, i] = _alarms(rules, state, i, sample, begun_at)
+                alarmed[row] |= alarms[row, i] != 0
+    return alarms, alarmed
 
 
 @jit(inline="always")
@@ -110,7 +117,7 @@ def _latch(state: Matrix, i: int, bit: int, is_on: bool, is_off: bool) -> None:
 def _note(state: Matrix, i: int, z: float, sample: int, cusum: float, nis_limit: float) -> None:
     count = state[i, COUNT] + 1
     state[i, COUNT], state[i, LAST_AT], state[i, DUE_FROM] = count, sample, sample
-    if abs(z) > OUTLIER_LIMIT and count > ARMED_FROM:
+    if abs(z) > OUTLIER_LIMIT:
         state[i, OUTLIER_AT] = sample
     z = min(max(z, -_CLIP), _CLIP)
     share = 1 / min(count, _MEMORY)
@@ -154,7 +161,13 @@ def _score(state: Matrix, i: int, error: float, value: float, variance: float) -
         share = 1 / min(state[i, COUNT] - 1, _SCORE_MEMORY)
         state[i, ERROR] += share * (error**2 - state[i, ERROR])
         state[i, HOLD_ERROR] += share * ((value - state[i, VALUE]) ** 2 - state[i, HOLD_ERROR])
-        ratio = state[i, ERROR] / max(state[i, HOLD_ERROR], 2 * variance)
+        own, held = min(error**2, 1e300), min((value - state[i, VALUE]) ** 2, 1e300)
+        lead = (own - held) / (own + held + 2 * variance + 1e-300)
+        state[i, LATELY] += (lead - state[i, LATELY]) / _LATELY_MEMORY
+        rival = max(state[i, HOLD_ERROR], 2 * variance)
+        if state[i, LATELY] < _LATELY_LIMIT and state[i, ERROR] > _WORSE_LIMIT * rival:
+            state[i, ERROR] = rival  # or a few huge errors would outlast a hundred results
+        ratio = state[i, ERROR] / rival
         has_enough = state[i, COUNT] >= SCORE_ARMED_FROM
         _latch(state, i, WORSE, has_enough and ratio > _WORSE_LIMIT, ratio < 0.75 * _WORSE_LIMIT)
     state[i, VALUE] = value
@@ -169,6 +182,7 @@ def is_armed(state: Matrix, i: int, is_lab: bool, age: int) -> bool:
 @jit(inline="always")
 def _alarms(rules: Rules, state: Matrix, i: int, sample: int, begun_at: int) -> int:
     bits = int(state[i, LATCHED]) * is_armed(state, i, rules.is_lab[i], sample - begun_at + 1)
+    bits |= int(state[i, LATCHED]) & OUTLIER  # a result's, until the next
     bits |= OUTLIER * (not rules.is_lab[i] and sample - state[i, OUTLIER_AT] <= rules.settle)
     bits |= OVERDUE * (0 < rules.overdue_after[i] < sample - state[i, DUE_FROM])
     return int(bits & rules.enabled[i])

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from softsense.common.errors import InputError, quoted, suggestion
 from softsense.estimation import ModelError
 from softsense.estimation.core.arrays import Matrix
-from softsense.estimation.core.interface import Block
 from softsense.estimation.symbolic.formulas import calculate
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows
@@ -41,7 +41,7 @@ def revised_history(
             values, stds = config.estimator.smooth(segments[0].start.estimator, blocks)
         except ModelError as error:
             raise InputError(f"view: {error} This sensor has view=revised.") from None
-        rows = Rows(rows.times, values, stds, rows.quality)
+        rows = replace(rows, values=values, stds=stds)
     kept = np.linspace(last, first, min(max_points, last - first + 1))[::-1]
     return rows.take(kept.round().astype(np.int64) - segments[0].start.sample)
 
@@ -89,7 +89,7 @@ def forecast_signals(
     """
     config, tail = sensor.config, sensor.tail
     columns = {signal.name: column for column, signal in enumerate(config.inputs)}
-    drive = np.repeat(tail.u, steps + 1, axis=0)
+    drive = np.tile(sensor.estimate().u, (steps + 1, 1))
     for name, plan in inputs.items():
         if name not in columns:
             raise InputError(f"inputs: {quoted(name)} is not an input. {suggestion(name, columns)}")
@@ -108,7 +108,9 @@ def forecast_signals(
         drive = np.where((planned >= lows) & (planned <= highs), planned, drive)
     u = np.vstack([tail.u, np.where(config.holds_previous, drive[:-1], drive[1:])])
     now = sensor.block(tail)
-    block = Block(u, np.vstack([now.y, np.full((steps, now.y.shape[1]), np.nan)]), now.lab, drive)
+    y = np.vstack([now.y, np.full((steps, now.y.shape[1]), np.nan)])
+    resting = None if now.resting is None else np.repeat(now.resting, steps + 1)
+    block = replace(now, u=u, y=y, drive=drive, resting=resting, planned=steps)
     run = config.estimator.advance(tail.start.estimator, block, report_all=True)
     lost = np.logical_or.accumulate(run.failed)[1:, None]
     return np.where(lost, np.nan, run.values[1:]), np.where(lost, np.nan, run.stds[1:])

@@ -42,20 +42,24 @@ class Segment:
     y: Matrix  # of the online measurements alone, since a window is most of a sensor's memory
     drive: Matrix | None  # what acts until the next sample; None if no input has `hold: previous`
     quality: Grades  # as far as the readings decide it
-    resting: Flags | None  # None if there is no run condition
+    resting: Flags | None  # None if the sensor cannot tell
+    is_reset: bool = False  # the sensor's health was reset just before its first sample
 
     @property
     def stop(self) -> int:
         return self.start.sample + len(self.y)
 
     def starting(self, start: SensorCheckpoint) -> "Segment":
-        return Segment(start, self.u, self.y, self.drive, self.quality, self.resting)
+        return Segment(start, self.u, self.y, self.drive, self.quality, self.resting, self.is_reset)
 
     def part(self, start: SensorCheckpoint, stop: int) -> "Segment":
         rows = slice(start.sample - self.start.sample, stop - self.start.sample)
         drive = None if self.drive is None else self.drive[rows]
         resting = None if self.resting is None else self.resting[rows]
-        return Segment(start, self.u[rows], self.y[rows], drive, self.quality[rows], resting)
+        is_reset = self.is_reset and not rows.start
+        return Segment(
+            start, self.u[rows], self.y[rows], drive, self.quality[rows], resting, is_reset
+        )
 
     def followed_by(self, other: "Segment") -> "Segment":
         def joined(mine: Any, theirs: Any) -> Any:
@@ -68,4 +72,5 @@ class Segment:
             joined(self.drive, other.drive),
             joined(self.quality, other.quality),
             joined(self.resting, other.resting),
+            self.is_reset,
         )

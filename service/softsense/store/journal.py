@@ -11,6 +11,7 @@ from softsense.store.database import Database
 from softsense.store.lab_log import LabLog
 from softsense.store.memos import Memos
 from softsense.store.packing import Layout, Saved, pack_checkpoint, unpack_saved
+from softsense.store.reset_log import ResetLog
 from softsense.store.sample_log import Extent, SampleLog
 from softsense.store.schema import checkpoints, layouts, samples, sensors
 from softsense.store.writer import Write
@@ -53,6 +54,7 @@ class Journal:
         self._mine = checkpoints.c.sensor == self._sensor
         self.samples = SampleLog(database, self._sensor, known | {layout: present}, layout)
         self.lab, self.memos = LabLog(database, self._sensor), Memos(database, self._sensor)
+        self.resets = ResetLog(database, self._sensor)
 
     def reserve_sequences(self, after: int) -> Write:
         mine = sensors.c.id == self._sensor

@@ -18,7 +18,7 @@ _ADDED_COLUMNS = {
 
 def migrate(connection: Connection, version: int) -> None:
     for later in range(version + 1, FORMAT_VERSION + 1):
-        for column in _ADDED_COLUMNS[later]:
+        for column in _ADDED_COLUMNS.get(later, ()):
             definition = CreateColumn(column).compile(connection)
             connection.exec_driver_sql(f"ALTER TABLE {column.table.name} ADD COLUMN {definition}")
     metadata.create_all(connection)

@@ -13,6 +13,7 @@ from softsense.estimation import Belief
 from softsense.estimation.core.arrays import Matrix
 from softsense.estimation.core.interface import Checkpoint
 from softsense.sensor.screening import Screen, ScreeningState
+from softsense.sensor.statistics import widened
 from softsense.sensor.window import SensorCheckpoint
 
 _MEMORY = "memory."
@@ -116,5 +117,5 @@ def _unpack_checkpoint(sample: int, arrays: Any, fresh: ScreeningState) -> Senso
         ),
         first=int(arrays["first"]),
         failed_at=int(arrays["failed_at"]),
-        health=arrays.get("health"),
+        health=widened(arrays["health"]) if "health" in arrays else None,
     )

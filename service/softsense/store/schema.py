@@ -20,7 +20,7 @@ from sqlalchemy import (
     false,
 )
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 metadata = MetaData()
 
@@ -100,6 +100,16 @@ lab_memos = Table(
     Column("sensor", Integer, primary_key=True),
     Column("source", Text, primary_key=True),
     Column("memo", Text, nullable=False),  # JSON
+)
+
+health_resets = Table(
+    "health_resets",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("sensor", Integer, nullable=False, index=True),
+    Column("after", BigInteger, nullable=False),  # the time of the sample that was the latest
+    Column("reset_at", BigInteger, nullable=False),
+    Column("reset_by", Text, nullable=False),
 )
 
 # Shortcuts for a restart, which can be worked out again from the samples and the lab results. But

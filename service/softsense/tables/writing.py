@@ -13,8 +13,10 @@ from softsense.estimation.core.arrays import Matrix
 _FORMULA = re.compile(r'(^|[,;\t\r\n])([\s"]*[-+=@\uff0b\uff0d\uff1d\uff20])')
 
 
-def estimates_header(names: Sequence[str], read: Sequence[str] = ()) -> str:
-    """`time`, then `NAME` and `NAME_std` for each signal, `quality`, and any `NAME_read`."""
+def estimates_header(
+    names: Sequence[str], read: Sequence[str] = (), *, reasons: bool = False
+) -> str:
+    """`time`, then `NAME` and `NAME_std` for each signal, `quality`, any `NAME_read`, `reasons`."""
     headers = ["time"]
     for name in names:
         while {name, f"{name}_std"} & {*headers, "quality"}:  # a signal may be called quality
@@ -25,6 +27,8 @@ def estimates_header(names: Sequence[str], read: Sequence[str] = ()) -> str:
         while f"{name}_read" in headers:
             name += "_"
         headers.append(f"{name}_read")
+    if reasons:  # a signal of that name had its column first
+        headers.append("reasons" + "_" * ("reasons" in headers))
     return ",".join(headers) + "\n"
 
 

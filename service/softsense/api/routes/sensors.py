@@ -26,6 +26,7 @@ class SignalReply(BaseModel):
     range: tuple[Number, Number] = Field(description="Of readings; null is an open end.")
     gate: Number
     formula: str | None = Field(description="Of a calculated input.")
+    witness: bool = Field(description="Of an input that is read only to check the others.")
 
 
 class MainReply(BaseModel):
@@ -92,6 +93,7 @@ async def get_sensor(request: Request, live: TheSensor, _: Plain) -> Response:
             range=s.range,
             gate=s.gate,
             formula=s.formula,
+            witness=s.name in config.witnesses,
         )
         for s in config.inputs + config.estimated + config.sampled
     }

@@ -41,21 +41,33 @@ _TRUTHS_DRAWN = 20_000  # steps, for the dashboard
 
 def run_demo(plant: str, port: int, plant_port: int, options: Options) -> None:
     example = find_example(plant)
-    real = load_sensor(example.sensor_file)
-    config = _sped_up(real, options.speed or example.speed)
-    simulation = simulated(plant, replace(options, speed=real.sample_time / config.sample_time))
-    start_logging(logging.WARNING)
+    options = replace(options, speed=options.speed or example.speed)
+    simulated(plant, options)  # to refuse an option at once
+    start_logging(logging.ERROR if example.is_fitted else logging.WARNING)
     with (
         listen("127.0.0.1", port, no_auth=False) as listener,
         TemporaryDirectory(prefix="softsense-") as folder,
         closing(open_database(str(Path(folder, "demo.db")))) as database,
     ):
+        if example.is_fitted:
+            print("Fitting a sensor to two days of history. The first time, that takes two minutes.")
+        real = _sensor_of(example, Path(folder), options.seed)
+        config = _sped_up(real, options.speed or example.speed)
+        simulation = simulated(plant, replace(options, speed=real.sample_time / config.sample_time))
         print("Starting. The first time, the filter takes some seconds to compile.")
         compile_estimators([config])
         run_until_stopped(
             lambda stop: _run(example, config, simulation, plant_port, database, listener, stop)
         )
     print("\nStopped.")
+
+
+def _sensor_of(example: Example, folder: Path, seed: int | None) -> SensorConfig:
+    if not example.is_fitted:
+        return load_sensor(example.sensor_file)
+    from softsense.cli.simulation.fitted_example import fitted_dryer  # slow to import
+
+    return fitted_dryer(folder, seed)
 
 
 def _sped_up(config: SensorConfig, speed: float) -> SensorConfig:
@@ -136,6 +148,7 @@ class _Display:
         self._every = math.ceil(SECOND / _LINES_EACH_SECOND / self._step)
         self._truths: dict[int, float] = {}
         self._lines = 0
+        self._said: set[tuple[str, str | None]] = set()
 
     def note_truth(self, step: Step, at: float) -> None:
         self._truths[round(at * SECOND / self._step)] = step.truth[self._example.shown]
@@ -150,6 +163,10 @@ class _Display:
         if self._lines % _HEADING_EVERY == 0:
             scale = f"{low:<6}{self._unit:^{_CHART_WIDTH - 10}}{high:>6}"
             print(f"\ntime       truth    estimate, 95 %   quality   {scale}")
+        for reason in publication.reasons if self._example.is_fitted else ():
+            if (reason.code, reason.signal) not in self._said:
+                print(textwrap.fill(f"{reason.code}: {reason.message}", 79, subsequent_indent="  "))
+        self._said = {(reason.code, reason.signal) for reason in publication.reasons}
         self._lines += 1
         value, band = (
             float(estimate.values[self._column]),

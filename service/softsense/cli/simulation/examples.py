@@ -6,6 +6,7 @@ from pathlib import Path
 
 from softsense.common.errors import InputError, quoted, suggestion
 from softsense_simulators.building import Building, ThermistorBuilding
+from softsense_simulators.dryer import Dryer
 from softsense_simulators.fixed_bed import FixedBed
 from softsense_simulators.four_tanks import FourTanks
 from softsense_simulators.heater_mixer import HeaterMixer
@@ -23,10 +24,13 @@ class Example:
     chart: tuple[float, float]
     digits: int
     speed: float  # of the demo
+    is_fitted: bool = False  # it has no sensor file, but one that `identify` writes
 
     @property
     def sensor_file(self) -> Path:
         """In the installed package, or else in the checkout."""
+        if self.is_fitted:
+            raise InputError(f"{self.name} has no sensor file. Export its history, and identify one.")
         package = Path(__file__).parents[2]
         folder = package if (package / "plant_configs").is_dir() else package.parents[1]
         return folder / "plant_configs" / f"{self.name}.yaml"
@@ -73,6 +77,13 @@ _ALL = (
         "fixed_bed", FixedBed,
         "A tubular reactor's 80 states are estimated from five temperatures, after a wrong start.",
         "product", (0, 3), digits=3, speed=12,
+    ),
+    Example(
+        "dryer", Dryer,
+        "A powder's moisture is estimated by a sensor that identify has just fitted. Now and then "
+        "the outlet thermometer reads 8 C high, or the feed's meter is lost. The sensor names the "
+        "instrument, works it out from the other tags, and carries on.",
+        "moisture", (2.0, 5.5), digits=2, speed=50, is_fitted=True,
     ),
 )  # fmt: skip
 EXAMPLES = {example.name: example for example in _ALL}

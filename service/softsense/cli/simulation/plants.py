@@ -22,6 +22,7 @@ from softsense.estimation.symbolic.dynamics import FaultError, LinearDynamics
 from softsense.offline.recording import read_recording
 from softsense.sensor.screening import Screen
 from softsense.tables.spelling import Spelling
+from softsense_simulators.dryer import failing, untidy
 from softsense_simulators.modelled import Description, Input, ModelledPlant
 from softsense_simulators.plant import LabSample, Node, Plant
 from softsense_simulators.playback import Playback
@@ -57,11 +58,15 @@ class Options:
         return {name: v / SECOND if name.startswith("lab") else v for name, v in given.items()}
 
 
-def simulated(name: str, options: Options) -> Simulation:
+def simulated(name: str, options: Options, history: int | None = None) -> Simulation:
+    """`history` is its length in samples, if the plant is to give one and not to run live."""
     if name not in EXAMPLES and {*name} & {*"./\\"}:
         return from_model(load_sensor(Path(name)), options)
     example = find_example(name)
     given = options.given({*inspect.signature(example.plant).parameters}, name)
+    if example.is_fitted:
+        plant = example.plant(**given, events=failing() if history is None else untidy(history))
+        return Simulation(name, plant, f"{name}, on which an instrument fails now and then")
     return Simulation(name, example.plant(**given), f"{name}, for the sensor {example.sensor_file}")
 
 
@@ -100,6 +105,7 @@ def from_model(config: SensorConfig, options: Options) -> Simulation:
         measurements=[s.name if s.lab else nodes[s.name] for s in config.measurements],
         names=[signal.name for signal in config.estimated],
         constants=_running(config, nodes),
+        sway=_sway(config),
     )
     plant = ModelledPlant(
         description,
@@ -207,11 +213,22 @@ def _running(config: SensorConfig, nodes: Mapping[str, Node]) -> dict[Node, floa
     return {nodes[when.signal.name]: next(value for value in inside if np.isfinite(value))}
 
 
+def _sway(config: SensorConfig) -> tuple[Vector, Matrix] | None:
+    """A fitted sensor's tags must agree with each other, or its check would speak."""
+    if config.fitted is None:
+        return None
+    inputs, read = config.fitted.model.inputs, [s.formula is None for s in config.inputs]
+    columns, tags = inputs.tags.columns, inputs.tags
+    mean, covariance = inputs.rules.nominal.copy(), np.zeros((len(read), len(read)))
+    scales = inputs.scales[columns]
+    mean[columns] = inputs.centres[columns] + scales * tags.mean
+    covariance[np.ix_(columns, columns)] = tags.check.covariance * np.outer(scales, scales) / 3
+    return mean[read], covariance[np.ix_(read, read)]
+
+
 def _moves(signal: Signal, config: SensorConfig) -> tuple[float, float]:
-    if config.fitted:
-        scales = {each.name: each.scale for each in config.fitted.data.inputs}
-        size = scales.get(signal.name, 0.0)
-        return signal.nominal - size, signal.nominal + size
+    if config.fitted:  # they move together, by `_sway`
+        return signal.nominal, signal.nominal
     low, high = signal.range
     size = _MOVE_SHARE * (high - low if np.isfinite(high - low) else abs(signal.nominal) or 20)
     centre = min(max(signal.nominal, low), high)

@@ -1,6 +1,6 @@
 """The `fitted` model type, which `identify` writes."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -8,13 +8,15 @@ from softsense.common.errors import listed
 from softsense.common.times import format_duration
 from softsense.config.document import Section
 from softsense.config.fitted_data import FittedData, read_fitted_data
+from softsense.config.formulas import read_formulas
 from softsense.config.models.built import BuiltModel
 from softsense.config.models.noise import read_reading_noise
 from softsense.config.schema import Fitted, Signal
-from softsense.config.signals import Declarations, read_duration
+from softsense.config.signals import Declarations, Declared, read_duration
 from softsense.estimation import Belief, LinearModel
+from softsense.estimation.fitted.checked_inputs import CheckedInputs, InputRules, TagModel
 from softsense.estimation.fitted.estimator import FittedModel
-from softsense.estimation.fitted.lab_model import LabTerm
+from softsense.estimation.fitted.input_check import Check
 
 _NO_PLACE = ("states", "disturbances", "parameters", "outputs", "noise")
 
@@ -27,17 +29,13 @@ def read_fitted(root: Section, signals: Declarations, sample_time: float) -> Bui
     _check(root, signals, data)
     inputs = {declared.signal.name: at for at, declared in enumerate(signals["input"])}
     places = [inputs[each.name] for each in data.inputs]
-    centres, scales = np.zeros(len(inputs)), np.ones(len(inputs))
-    centres[places], scales[places] = (
-        [s.centre for s in data.inputs],
-        [s.scale for s in data.inputs],
-    )
     measurements = [declared.signal for declared in signals["measurement"]]
     labs = [
-        replace(lab, terms=[LabTerm(places[source], *shape) for source, *shape in lab.terms])  # type: ignore[arg-type]
+        replace(lab, terms=[term._replace(input=places[term.input]) for term in lab.terms])
         for lab in (data.labs[signal.name] for signal in measurements)
     ]
-    model = FittedModel(labs, centres, scales, None if data.grade is None else inputs[data.grade])
+    checked = _checked_inputs(signals["input"], data)
+    model = FittedModel(labs, checked, None if data.grade is None else inputs[data.grade])
 
     taken, biases = {*inputs, *data.labs}, []
     for signal in measurements:
@@ -55,6 +53,36 @@ def read_fitted(root: Section, signals: Declarations, sample_time: float) -> Bui
     initial = Belief(np.zeros(len(labs)), np.diag([lab.ensemble.spread**2 for lab in labs]))
     fitted = Fitted(model, data, path)
     return BuiltModel(linear, tuple(biases), initial, None, fingerprint=digest, fitted=fitted)
+
+
+def _checked_inputs(declared: list[Declared], data: FittedData) -> CheckedInputs:
+    """A witness may have been taken out of the file."""
+    inputs = [each.signal for each in declared]
+    places = {signal.name: at for at, signal in enumerate(inputs)}
+    known = {s.name for s in inputs if s.formula is None}
+    kept = [at for at, tag in enumerate(data.tags) if tag.name in known]
+    tags = [data.tags[at] for at in kept]
+    for each in declared:
+        if "gate" in each.keys and each.signal.name not in {tag.name for tag in tags}:
+            each.keys["gate"].fail("is for the tags that identify has learned to check. Remove it.")
+    centres, scales = np.zeros(len(inputs)), np.ones(len(inputs))
+    for name, centre, scale in (
+        row[:3] for row in (*map(astuple, tags), *map(astuple, data.inputs))
+    ):
+        centres[places[name]], scales[places[name]] = centre, scale
+    columns = np.array([places[tag.name] for tag in tags], np.int64)
+    numbers = np.array([astuple(tag)[3:] for tag in tags], np.float64).reshape(-1, 4)
+    mean, slow_variance, jump, persistence = numbers.T.copy()
+    gates = np.array([signal.gate for signal in inputs])[columns]
+    interval = min(lab.interval for lab in data.labs.values())
+    formulas = read_formulas(declared)
+    needed = [places[each.name] for each in data.inputs]
+    is_needed = np.isin(columns, [*needed, *(at for each in formulas for at in each.operands)])
+    check = Check(gates, jump, persistence, is_needed, data.covariance[np.ix_(kept, kept)], interval)
+    limits = [(s.nominal, *s.range, s.max_hold // data.sample_time) for s in inputs]
+    rules = InputRules(*np.array(limits, np.float64).reshape(-1, 4).T.copy())
+    model = TagModel(columns, check, mean, slow_variance)
+    return CheckedInputs(model, centres, scales, rules, formulas)
 
 
 def _check(root: Section, signals: Declarations, data: FittedData) -> None:

@@ -68,7 +68,7 @@ def _build(root: Section, signals: Declarations, kind: str, sample_time: float) 
     if kind == "fitted":
         return read_fitted(root, signals, sample_time)
     for declared in signals["input"] + signals["measurement"]:
-        for key in (key for key in FITTED_ONLY if key in declared.keys):
+        for key in (key for key in FITTED_ONLY[declared.signal.role] if key in declared.keys):
             declared.keys[key].fail("is for the fitted sensors that identify writes. Remove it.")
     if kind in ("equations", "python"):
         from softsense.config.models.nonlinear import (

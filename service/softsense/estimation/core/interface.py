@@ -7,6 +7,7 @@ blocks. So a rerun from any checkpoint gives the same bits as the first run.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntFlag
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -60,6 +61,10 @@ class Block:
     y: Matrix  # (samples, measurements), NaN where missing
     lab: LabValues = NO_LAB
     drive: Matrix | None = None  # the inputs that act until the next sample, if they are not `u`
+    # The rest are for an estimator that checks its inputs.
+    resting: Flags | None = None  # the samples at which the unit is down
+    planned: int = 0  # how many of the last samples are a plan, and no readings
+    is_reset: bool = False  # before the first, someone has vouched for the suspect inputs
 
     def part(self, start: int, stop: int) -> "Block":
         if stop - start == len(self.y):
@@ -76,6 +81,16 @@ class Gating:
     aside: Flags  # (samples, measurements)
     lab_aside: Flags  # (lab results,)
     beyond: Flags  # (samples,): an online reading was beyond the gate, even if it was taken
+
+
+class Caution(IntFlag):
+    """What an estimator that checks its inputs may say of one; the last, of a measurement."""
+
+    SUSPECT = 1
+    REPLACED = 2
+    USELESS = 4  # it is lost, and no estimate is of use without it
+    OUTSIDE = 8
+    UNCONFIRMED = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,6 +120,8 @@ class FilterRun:
     checkpoint: Checkpoint  # x(k+1|k)
     fault: Fault | None = None  # of the last sample, if it failed and more can be said
     gating: Gating | None = None
+    u: Vector | None = None  # the inputs that it used at the last sample, if not those given
+    cautions: Integers | None = None  # (reported samples, inputs + measurements)
 
 
 class Estimator(Protocol):

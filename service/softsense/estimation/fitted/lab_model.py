@@ -7,9 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.core.arrays import Flags, Matrix, Vector
+from softsense.estimation.fitted.caution import Ground
 from softsense.estimation.fitted.ensemble import Ensemble, Learned
 
+AGREES = 2.5  # deviations, within which a result confirms the estimate
+_WARY = 2.0  # deviations, beyond which a result teaches less
+_LEAN_KEPT, _LEAN_LIMIT = 0.6, 4.0
+_OFFSET_MEMORY, _LONGEST_START = 6, 20  # lab intervals
+_DOUBT, _FIRST_AFTER_START = 3, 3  # times a variance; since those errors last for several results
 _LARGEST = 1e100  # so that a wild result's square is finite
 
 
@@ -30,6 +36,7 @@ class LabModel:
     learned: Learned  # from the whole history
     last_result: tuple[int, float]  # of that history: its sampling time and its value
     interval: float  # the usual one between results, in samples
+    visited: Matrix  # the least and the greatest of each term, at its results
 
 
 @dataclass(frozen=True)
@@ -53,30 +60,65 @@ class Standing(NamedTuple):
     """All that a lab measurement knows between two samples."""
 
     learned: Learned
+    ground: Ground
     age: float = 0.0  # samples since the last result that was taken
+    unconfirmed: float = 0.0  # for so many more samples, unless a result agrees
+    lean: float = 0.0  # the last innovations, each over its deviation, in a fading sum
+    offset: float = 0.0  # see `offset_at`
+    offset_variance: float = 1.0
     streak: float = 0.0  # results in a row beyond the gate
     innovation: float = 0.0  # the last of those
+
+    def course(self, samples: int, resting: Flags | None, interval: float) -> tuple[Vector, Vector]:
+        """Its age at each of the next samples; and for how long it is unconfirmed, if above 0."""
+        steps = np.arange(float(samples))
+        ends = np.full(samples, self.unconfirmed)
+        if resting is not None and np.count_nonzero(resting):
+            own = (steps + round(_LONGEST_START * interval)) * resting[:samples]
+            ends = np.maximum(ends, np.maximum.accumulate(own))
+        return self.age + steps, ends - steps
+
+    def after(self, samples: int, resting: Flags | None, interval: float) -> "Standing":
+        """`resting` starts with those samples."""
+        left = self.unconfirmed - samples
+        if samples and resting is not None and np.count_nonzero(resting):
+            left = float(self.course(samples, resting, interval)[1][-1]) - 1
+        return Standing(self.learned, self.ground, self.age + samples, max(left, 0.0), *self[4:])
+
+    def offset_at(self, ages: Vector, interval: float) -> Vector:
+        """The error that replaced inputs cause, in its own deviations, as the lab has shown it.
+
+        It is kept apart from the bias, so that it is gone when the inputs are back.
+        """
+        return self.offset * np.exp(ages / (-_OFFSET_MEMORY * interval))
+
+
+class Occasion(NamedTuple):
+    """Of a result."""
+
+    interval: float  # the usual one between results
+    doubt: float = 0.0  # the variance that replaced inputs add
+    unknown: float = 0.0  # and that which a new place adds
+    is_trusted: bool = False  # no gate may set it aside
 
 
 class Verdict(NamedTuple):
     innovation: float
     std: float
+    healthy_std: float  # with nothing in doubt
     is_aside: bool
 
 
 def estimates(
     ensemble: Ensemble, rules: LabRules, standing: Standing, X: Matrix, ages: Vector
-) -> tuple[Vector, Vector, Vector]:
+) -> Matrix:
     """The values, their variances and their biases."""
     found = ensemble.predict(standing.learned, X, ages)
     variance = ensemble.published_variance(standing.learned, found, rules.noise)
     if 0 < standing.streak <= rules.patience:  # the result that was set aside may yet be right
         variance += min(abs(standing.innovation) / 2, ensemble.spread) ** 2
-    return (
-        np.minimum(np.maximum(found.mean, rules.bounds[0]), rules.bounds[1]),
-        variance,
-        found.bias,
-    )
+    mean = np.minimum(np.maximum(found.mean, rules.bounds[0]), rules.bounds[1])
+    return np.array([mean, variance, found.bias])
 
 
 def with_result(
@@ -87,36 +129,85 @@ def with_result(
     trailing: Vector,
     value: float,
     noise: float,
-    *,
-    is_trusted: bool = False,
+    occasion: Occasion,
 ) -> tuple[Standing, Verdict]:
     """Take a result at a sample with the terms `x`, whose trailing mean is `trailing`.
 
     A composite is a result for that mean. Otherwise, how far the estimate is from that for the
     mean tells how much an error in the sampling time would matter, and adds to the noise.
 
-    A result beyond the gate is set aside. The next is taken whatever it says, so that a model
-    which has gone wrong cannot shut the lab out. If it is off on the same side, the level jumps.
+    A result teaches less while inputs are replaced, and if it is far out. Several in a row that
+    lean one way move the level, and bend no gain.
     """
     learned, age, value = standing.learned, standing.age, min(max(value, -_LARGEST), _LARGEST)
-    x = trailing if rules.averaged_over > 1 else x
-    found = ensemble.predict(
-        learned, np.array([x, trailing][: 1 + (rules.window > 1)]), np.full(2, age)
-    )
+    x, doubt = trailing if rules.averaged_over > 1 else x, occasion.doubt
+    points = np.array([x, trailing][: 1 + (rules.window > 1)])
+    found = ensemble.predict(learned, points, np.full(2, age))
     noise += float(found.mean[0] - found.mean[-1]) ** 2
+    offset = float(standing.offset_at(np.array([age]), occasion.interval)[0])
+    value -= offset * math.sqrt(doubt)
     e = value - min(max(float(found.mean[0]), rules.bounds[0]), rules.bounds[1])
-    std = math.sqrt(ensemble.published_variance(learned, found, rules.noise)[0] + noise)
+    healthy = float(ensemble.published_variance(learned, found, rules.noise)[0]) + noise
+    std = math.sqrt(healthy + doubt + occasion.unknown)
+    verdict = Verdict(e, std, math.sqrt(healthy), is_aside=False)
 
-    is_pending = 0 < standing.streak <= rules.patience
-    agrees = is_pending and e / standing.innovation > 0.5
+    more = noise + doubt + occasion.unknown
     is_beyond = (
-        abs(e) > rules.gate * std and ensemble.surprise(learned, found, value, noise) > rules.gate
+        abs(e) > rules.gate * std and ensemble.surprise(learned, found, value, more) > rules.gate
     )
-    streak = standing.streak + 1 if is_beyond or agrees else 0
-    if is_trusted and streak:
-        streak, agrees = max(streak, rules.patience + 1), True
-    is_aside = 0 < streak <= rules.patience
-    learned = ensemble.scored(learned, found, value, members=not is_aside)
-    if not is_aside:
-        learned, age = ensemble.updated(learned, x, age, value, noise, has_jumped=agrees), 0.0
-    return Standing(learned, age, streak, e if streak else 0.0), Verdict(e, std, is_aside)
+    judged, has_jumped = _gated(rules, standing, verdict, occasion, is_beyond=is_beyond)
+    is_aside = 0 < judged.streak <= rules.patience
+    if not standing.unconfirmed and doubt < healthy:
+        learned = ensemble.scored(learned, found, value, members=not is_aside)
+    if is_aside:
+        return judged._replace(learned=learned), verdict._replace(is_aside=True)
+
+    z, was_in_doubt = e / std, standing.offset_variance < 1
+    lean = _LEAN_KEPT * standing.lean + min(max(z, -_LEAN_LIMIT + 1), _LEAN_LIMIT - 1)
+    has_jumped |= abs(lean) > _LEAN_LIMIT and lean * z > 0
+    has_jumped |= was_in_doubt and doubt < healthy and abs(z) > _WARY
+    if not has_jumped:
+        noise += healthy * (
+            max(z**2 / _WARY**2 - 1, 0) + _FIRST_AFTER_START * bool(standing.unconfirmed)
+        )
+    kept = math.exp(-2 * age / (_OFFSET_MEMORY * occasion.interval))
+    unsure = 1 - kept * (1 - standing.offset_variance)
+    gain = unsure * math.sqrt(doubt) / (unsure * doubt + healthy)
+    offset, unsure = offset + gain * e, unsure * (1 - gain * math.sqrt(doubt))
+    if doubt < healthy / 4:
+        offset, unsure = 0.0, 1.0
+    learned = ensemble.updated(
+        learned, x, age, value, noise + _DOUBT * doubt, has_jumped=has_jumped
+    )
+    kept = 0.0 if has_jumped else lean
+    return Standing(
+        learned, judged.ground, 0.0, judged.unconfirmed, kept, offset, unsure, *judged[-2:]
+    ), verdict
+
+
+def _gated(
+    rules: LabRules, standing: Standing, verdict: Verdict, occasion: Occasion, *, is_beyond: bool
+) -> tuple[Standing, bool]:
+    """The standing with its new streak, and whether the level has jumped.
+
+    A result beyond the gate is set aside. The next is taken whatever it says, so that a model
+    which has gone wrong cannot shut the lab out. If it is off on the same side, the level jumps.
+
+    After a stop, any result that disagrees is set aside, until two in a row disagree alike: the
+    product may still be on its way.
+    """
+    e, last, healthy = verdict.innovation, standing.innovation, verdict.healthy_std
+    is_pending, unconfirmed = 0 < standing.streak <= rules.patience, standing.unconfirmed
+    repeats = is_pending and e / last > 0.5
+    streak = standing.streak + 1 if is_beyond or repeats else 0
+    if unconfirmed:
+        reach = AGREES * math.sqrt(healthy**2 + occasion.doubt)
+        repeats = is_pending and abs(e) > reach and abs(e - last) < max(reach, abs(last) / 3)
+        streak = (abs(e) > reach and rules.gate < math.inf) * (1 + repeats * rules.patience)
+        unconfirmed = (abs(e) > reach and not repeats) * round(_LONGEST_START * occasion.interval)
+    if occasion.is_trusted and streak:
+        streak, repeats = max(streak, rules.patience + 1), True
+    standing = standing._replace(
+        unconfirmed=unconfirmed, streak=streak, innovation=e * bool(streak)
+    )
+    return standing, repeats

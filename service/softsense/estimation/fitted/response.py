@@ -15,17 +15,17 @@ def steady_values(
     estimator: FittedEstimator, memory: Mapping[str, Matrix], at: int, u: Matrix
 ) -> Vector:
     """Of measurement `at`, for each row of inputs, before its bounds."""
-    standing, X = estimator.standing(memory, at), estimator.steady_points(at, u)
+    standing, X = estimator.trackers[at].standing(memory), estimator.trackers[at].steady_points(u)
     ensemble = estimator.model.labs[at].ensemble
     return ensemble.predict(standing.learned, X, np.full(len(u), standing.age)).mean
 
 
 def steady_gains(estimator: FittedEstimator, memory: Mapping[str, Matrix], u: Vector) -> Matrix:
     """(measurements, inputs), each with the other inputs held."""
-    gains = np.zeros((len(estimator.rules), len(u)))
+    gains = np.zeros((len(estimator.trackers), len(u)))
     for at, lab in enumerate(estimator.model.labs):
         used = sorted({term.input for term in lab.terms})
-        steps = _STEP * estimator.model.scales[used]
+        steps = _STEP * estimator.model.inputs.scales[used]
         moves = np.eye(len(u))[used] * steps[:, None]
         above, below = (steady_values(estimator, memory, at, u + side * moves) for side in (1, -1))
         gains[at, used] = (above - below) / (2 * steps)
@@ -39,7 +39,7 @@ def gain_stds(
     estimator: FittedEstimator, memory: Mapping[str, Matrix], at: int, u: Vector
 ) -> Vector:
     """For each input, from the straight-line member that has done best."""
-    lab, learned = estimator.model.labs[at], estimator.standing(memory, at).learned
+    lab, learned = estimator.model.labs[at], estimator.trackers[at].standing(memory).learned
     straight = [
         i for i, m in enumerate(lab.ensemble.members) if len(m.prior.columns) and not m.prior.curved
     ]
@@ -51,14 +51,19 @@ def gain_stds(
     cross = weight_covariances(prior, learned.posteriors[best], sums)[: len(prior.columns)]
     level = steady_values(estimator, memory, at, u[None])
     variances = np.maximum((sums * cross.T).sum(axis=1), 0) * max(learned.calibration, 1)
-    return np.asarray(np.sqrt(variances) / transform.derivative(level) / estimator.model.scales)
+    return np.asarray(
+        np.sqrt(variances) / transform.derivative(level) / estimator.model.inputs.scales
+    )
 
 
 def mean_delays(estimator: FittedEstimator, memory: Mapping[str, Matrix], u: Vector) -> Matrix:
     """(measurements, inputs), in samples: dead time plus lag, averaged over an input's terms."""
-    delays = np.zeros((len(estimator.rules), len(u)))
+    delays = np.zeros((len(estimator.trackers), len(u)))
     for at, lab in enumerate(estimator.model.labs):
-        standing, x = estimator.standing(memory, at), estimator.steady_points(at, u[None])
+        standing, x = (
+            estimator.trackers[at].standing(memory),
+            estimator.trackers[at].steady_points(u[None]),
+        )
         # Over a whole scale, so that an input which is at its optimum still shows.
         moves = np.eye(len(lab.terms), len(lab.terms) + 1)
         X = np.vstack([x, x + moves, x - moves])

@@ -34,6 +34,7 @@ from softsense.offline.fitting.process_fit import precision_of
 GATE = 4.0
 FEWEST_RESULTS = 5
 _MOST_FITTED = 600  # results, for the hyperparameters
+_RARE = 0.002  # of the results, which do not show that the plant has been there
 _LEAST_KEPT = 0.6  # of the results, which gaps in the inputs must leave
 _CONVINCING = (
     2.0  # the log-likelihood by which the inputs must beat having none, past their number's
@@ -130,9 +131,9 @@ def fit_lab(
     chosen = min((len(found.terms) + 2) / len(history.values), 1 / 3)
     learned = learned._replace(calibration=learned.calibration * (1 + chosen) / (1 - chosen))
     last = int(whole.times[-1]), float(whole.values[-1])
-    model = LabModel(
-        [LabTerm(s, *shape) for s, shape in terms], ensemble, learned, last, whole.interval
-    )
+    visited = np.quantile(whole.columns(terms), [_RARE, 1 - _RARE], axis=0).reshape(2, len(terms))
+    lab_terms = [LabTerm(source, *shape) for source, shape in terms]
+    model = LabModel(lab_terms, ensemble, learned, last, whole.interval, visited)
     rms = (
         _rms_left_out(history, curved[best], best),
         _rms_left_out(history, fit_curved(history, [], best, none), best),

@@ -5,9 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from softsense.estimation.core.arrays import Matrix
+from softsense.estimation.fitted.caution import Ground
 from softsense.estimation.fitted.ensemble import Ensemble, Learned, Member
 from softsense.estimation.fitted.gaussian_process import Prior
-from softsense.estimation.fitted.lab_model import LabRules, Standing, with_result
+from softsense.estimation.fitted.lab_model import LabRules, Occasion, Standing, with_result
 from softsense.estimation.fitted.transforms import KINDS, Transform
 from softsense.offline.fitting.input_selection import CURVED_KNEE, CurvedFit, LinearFit
 from softsense.offline.fitting.lab_history import LabHistory, Term
@@ -15,6 +16,7 @@ from softsense.offline.fitting.process_fit import fit_process
 
 _LINEAR_KNEE = 6.0
 _MOST_LEARNED = 4000  # results
+_NOWHERE = Ground(np.zeros(0), np.zeros((2, 0)))
 _UNSCORED = 30  # first results, at which the members differ in how fast they learn and no more
 
 
@@ -94,7 +96,7 @@ def taught(
         history = history.take(
             np.append(older.astype(np.int64), np.arange(count)[-_MOST_LEARNED // 2 :])
         )
-    X, standing = points_of(history, terms), Standing(ensemble.before_any())
+    X, standing = points_of(history, terms), Standing(ensemble.before_any(), _NOWHERE)
     gaps = np.diff(history.samples, prepend=history.samples[0]).tolist()
     unscored = min(len(X) // 3, _UNSCORED)
     for at, (x, value) in enumerate(zip(X, history.values.tolist(), strict=True)):
@@ -106,5 +108,7 @@ def taught(
         rules = LabRules(ensemble.noise, gate=gate if unscored <= at < len(X) - 1 else np.inf)
         standing = standing._replace(age=standing.age + gaps[at])
         noise = ensemble.noise + float(history.timing[at])
-        standing, _ = with_result(ensemble, rules, standing, x, x, value, noise)
+        standing, _ = with_result(
+            ensemble, rules, standing, x, x, value, noise, Occasion(history.interval)
+        )
     return standing.learned

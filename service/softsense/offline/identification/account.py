@@ -36,6 +36,8 @@ def account_of(
     used = {signal.name for signal in sensor.inputs}
     if used and (unused := [name for name in names if name not in used]):
         lines.append(f"Not needed, {len(unused):,} of {len(names):,}: {listed(unused)}.")
+    if witnesses := sensor.watch.witnesses:
+        lines.append(f"Of those, read as witnesses to check the inputs: {listed(witnesses)}.")
     if online := [s.name for s in sensor.inputs if s.role == "measurement"]:
         lines.append(f"These measurements serve as inputs: {listed(online)}.")
     if history.grades is not None:
@@ -128,4 +130,5 @@ def summary_of(sensor: FittedSensor, effects: Mapping[str, Sequence[Effect]]) ->
         for each in sensor.data.left_out
     ]
     inputs = [signal.name for signal in sensor.inputs]
-    return {"type": "regression", "inputs": inputs, "lab": labs, "left_out": left_out}
+    found = {"inputs": inputs, "witnesses": sensor.watch.witnesses, "lab": labs}
+    return {"type": "regression", **found, "left_out": left_out}

@@ -27,6 +27,7 @@ from softsense.offline.identification.cleaning import Period
 from softsense.offline.identification.history import History, needed_by, sources_of
 from softsense.offline.identification.inputs import rounded
 from softsense.offline.identification.steering import Steering
+from softsense.offline.identification.watch import Watch, plan_watch
 from softsense.offline.recording import Recording
 
 _MOST_RESULTS = 20_000
@@ -45,10 +46,11 @@ class LabOptions:
 @dataclass(frozen=True)
 class FittedSensor:
     data: FittedData
-    inputs: list[Signal]  # of the sensor file
+    inputs: list[Signal]  # of the sensor file, but for the witnesses
     labs: list[Signal]
     fits: list[LabFit]
     notes: list[str]
+    watch: Watch
 
 
 def fit_sensor(
@@ -57,7 +59,7 @@ def fit_sensor(
     held, step = history.held, recording.grid.step
     places = {signal.name: at for at, signal in enumerate(held.signals)}
     span = max(round(options.averaged_over / step), 1)
-    inputs = [row if span == 1 else _trailing_mean(row, span) for row in held.values]
+    rows = [row if span == 1 else _trailing_mean(row, span) for row in held.values]
     signs = {places[name]: sign for name, sign in steering.signs.items() if name in places}
     time_std = None if options.time_std is None else options.time_std / step
     kept = [places[name] for name in steering.kept]
@@ -67,7 +69,7 @@ def fit_sensor(
     labs, fits, notes, periods = [], [], list[str](), list(history.periods)
     for signal in steering.labs:
         every = _results_of(signal, recording, notes)
-        every = replace(every, inputs=inputs, grades=history.grades, signs=signs)
+        every = replace(every, inputs=rows, grades=history.grades, signs=signs)
         left_out = np.append(0, history.is_left_out.cumsum())
         every = every.take(
             left_out[every.samples + 1] == left_out[np.maximum(every.samples - span + 1, 0)]
@@ -104,6 +106,10 @@ def fit_sensor(
     needed = {
         *needed_by([*names, *filter(None, [steering.grade, steering.running])], history.signals)
     }
+    signals = history.signals
+    tags = [n for n, s in signals.items() if n in needed and not (s.formula or s.grade)]
+    drawn = np.concatenate([fit.history.samples for fit in fits])
+    watch = plan_watch(history, tags, drawn, min(fit.model.interval for fit in fits), step)
     read = {n for at in used for n in sources_of(held.signals[at], history.signals)}
     for period in [p for p in periods if p.why == "stuck" and p.signal not in read]:
         periods.remove(period)
@@ -129,10 +135,11 @@ def fit_sensor(
             for lab, fit in zip(labs, fits, strict=True)
         },
         [_left_out(period, recording) for period in sorted(periods, key=lambda p: p[:2])],
+        watch.tags,
+        watch.covariance,
     )
-    return FittedSensor(
-        data, [s for name, s in history.signals.items() if name in needed], labs, fits, notes
-    )
+    inputs = [watch.signals.get(name, s) for name, s in signals.items() if name in needed]
+    return FittedSensor(data, inputs, labs, fits, notes, watch)
 
 
 def _results_of(signal: Signal, recording: Recording, notes: list[str]) -> LabHistory:

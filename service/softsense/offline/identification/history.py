@@ -36,6 +36,7 @@ _SPARSE = 0.25  # of the readings that a usual candidate has
 class History:
     held: HeldHistory  # of the candidates that can be used, standardised
     signals: dict[str, Signal]  # every input that the sensor file may need, with its limits
+    columns: dict[str, Vector]  # of those, as they were read
     grades: Vector | None
     periods: list[Period]
     is_left_out: Flags  # for each sample
@@ -107,7 +108,9 @@ def prepare(
             signals[steering.grade], columns[steering.grade], step
         )
     periods.sort(key=lambda period: period[:2])
-    return History(held, signals, grades, periods, is_left_out, is_included, notes + held.notes)
+    return History(
+        held, signals, columns, grades, periods, is_left_out, is_included, notes + held.notes
+    )
 
 
 def needed_by(names: Sequence[str], signals: dict[str, Signal]) -> list[str]:

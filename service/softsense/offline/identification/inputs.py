@@ -68,7 +68,9 @@ def hold_inputs(
                 rows[np.maximum(np.searchsorted(rows, lab_samples, side="right") - 1, 0)]
             ]
             drawn = drawn[is_running[lab_samples]]
-            centre, spread = _robust(drawn if len(drawn) >= _FEWEST and np.ptp(drawn) else usual)
+            centre, spread = centre_and_scale(
+                drawn if len(drawn) >= _FEWEST and np.ptp(drawn) else usual
+            )
         hold, nominal, at = usual_hold(rows), rounded(centre, spread), len(kept)
         last = np.maximum(np.searchsorted(rows, np.arange(count), side="right") - 1, 0)
         age = np.arange(count) - rows[last]
@@ -91,7 +93,7 @@ def usual_hold(rows: Integers) -> int:
     return max(_USUAL_HOLD, 3 * int(np.quantile(np.diff(rows, prepend=rows[0]), 0.9)))
 
 
-def _robust(readings: Vector) -> tuple[float, float]:
+def centre_and_scale(readings: Vector) -> tuple[float, float]:
     """The median, and a deviation that a few wild readings do not swell."""
     low, middle, high = np.quantile(readings, [0.02, 0.5, 0.98]).tolist()
     trimmed, whole = float(np.clip(readings, low, high).std()), float(readings.std())

@@ -1,6 +1,7 @@
 """Identified models as commented sensor files."""
 
 import json
+import math
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
@@ -41,6 +42,11 @@ def fitted_text(
 ) -> str:
     """`lateness` is the longest wait for a result."""
     step, lines = heading.sample_time, [*_heading(heading), *_inputs(sensor.inputs)]
+    if witnesses := [sensor.watch.signals[name] for name in sensor.watch.witnesses]:
+        remark = (
+            "  # Witnesses: read only to check those above, and to stand in. Any may be deleted."
+        )
+        lines[-1:] = [remark, *list(_inputs(witnesses))[1:]]
     lines.append(
         "measurements:  # a result over `gate` deviations off waits for the next to confirm it"
     )
@@ -53,6 +59,8 @@ def fitted_text(
         lines.append(_signal(signal, ", ".join(keys)))
     if running:
         lines += ["", f"run_condition: {{signal: {_word(running)}}}"]
+    elif not sensor.watch.finds_stops:
+        lines += ["", "health: {disable: [unit_down]}  # here, the tags do not tell a stop"]
     longest = max(signal.averaged_over for signal in sensor.labs)
     window = min(max(DAY, 100 * step, 3 * lateness + longest), 10**7 * step)
     lines += ["", "estimator:", f"  window: {format_duration(window)}  # how late a result may be"]
@@ -139,7 +147,10 @@ def _inputs(inputs: Sequence[Signal]) -> Iterator[str]:
     if not inputs:
         return
     ranged = any(signal.range != UNLIMITED for signal in inputs)
-    yield "inputs:" + "  # a reading outside its range counts as missing" * ranged
+    remark = "  # a reading outside its range counts as missing" * ranged
+    if any(signal.gate < math.inf for signal in inputs):
+        remark = "  # replaced when out of range, frozen, or over `gate` deviations from the others"
+    yield f"inputs:{remark}"
     for signal in inputs:
         keys = f"nominal: {signal.nominal:.{15 if signal.grade else 12}g}"
         if signal.formula or signal.grade:
@@ -150,6 +161,9 @@ def _inputs(inputs: Sequence[Signal]) -> Iterator[str]:
             )
         if signal.max_hold:
             keys += f", max_hold: {format_duration(signal.max_hold)}"
+        keys += f", gate: {signal.gate:g}" * (signal.gate < math.inf)
+        if signal.frozen_after:
+            keys += f", frozen_after: {format_duration(signal.frozen_after)}"
         yield _signal(signal, keys)
     yield ""
 

@@ -82,7 +82,7 @@ class Evaluator:
             drive = None if self._drive is None else self._drive[rows]
             extra = values.variance - config.model.R.diagonal()[values.measurement]
             self._labs[start] = (
-                Block(self._u[rows], self._y[rows], values, drive),
+                Block(self._u[rows], self._y[rows], values, drive, resting[rows]),
                 np.maximum(extra, 0),
             )
 
@@ -136,7 +136,7 @@ def _filter_of(config: SensorConfig) -> Estimator:
     """
     choice, own = config.choice, config.estimator
     if isinstance(own, FittedEstimator):
-        rules = [replace(each, gate=np.inf) for each in own.rules]
+        rules = [replace(each.rules, gate=np.inf) for each in own.trackers]
         return FittedEstimator(own.model, rules, config.initial, config.window_samples)
     if choice.type == "kalman" and choice.gain == "time_varying":
         return own.inner if isinstance(own, GatedEstimator) else own

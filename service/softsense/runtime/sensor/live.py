@@ -12,6 +12,7 @@ from typing import TypeVar, TypeVarTuple
 from softsense.common.log_fields import about
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Integers, Matrix
+from softsense.runtime.sensor.clock import now
 from softsense.runtime.sensor.errors import UnavailableError
 from softsense.runtime.sensor.feed import Cause, Feed, Publication
 from softsense.runtime.sensor.restore import Rerun, checkpoint_due
@@ -20,6 +21,7 @@ from softsense.sensor.engine import SoftSensor
 from softsense.sensor.quality import Quality, Reason
 from softsense.store.database import Database, StoreError
 from softsense.store.journal import SEQUENCE_RESERVE, Journal
+from softsense.store.reset_log import Reset
 from softsense.store.writer import PROBE, Write, Writer
 
 log = logging.getLogger(__name__)
@@ -202,6 +204,18 @@ class LiveSensor:
             self._trimming = asyncio.create_task(self._trim())
         assert self.feed.latest is not None
         return self.feed.latest
+
+    async def reset_health(self, by: str) -> None:
+        """Alarms start afresh, and suspect inputs are accepted as they now read."""
+        await self.until_loaded()
+        await self.prove_store()  # before the turn, in which polled samples wait
+        async with self.turn():
+            if not (sensor := self.sensor).has_samples:
+                return
+            reset = Reset(sensor.grid.time(sensor.latest), now(), by)
+            await self.store_and_publish(sensor.with_reset(), [self.journal.resets.write(reset)], "status", 1)
+        name = self.config.name
+        log.info("%s: %s reset its health.", name, by, extra=about("health_reset", sensor=name))
 
     async def _trim(self) -> None:
         """Remove what is past retention, a stretch at a time, so that other writes get between."""

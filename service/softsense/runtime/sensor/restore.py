@@ -31,6 +31,7 @@ class Rerun:
     sensor: SoftSensor
     extent: Extent | None
     _results: set[LabResult]
+    _resets: set[int]
     _since: int
 
     def __init__(
@@ -53,9 +54,10 @@ class Rerun:
         sensor = self.sensor
         now = {r for r in self._journal.lab.counting(self._since) if is_usable(self._config, r)}
         added, removed = now - self._results, self._results - now
-        inputs = [signal.name for signal in self._config.read_inputs]
+        inputs = self._config.needed_inputs
         lacks_input = self._journal.samples.last_without(inputs, self._next) is not None
-        if lacks_input or any(map(sensor.is_too_old, added | removed)):
+        is_reset = self._journal.resets.since(self._since) != self._resets
+        if lacks_input or is_reset or any(map(sensor.is_too_old, added | removed)):
             return self._begin()
         for result in removed:
             self.sensor, _ = self.sensor.with_result(None, instead_of=result)
@@ -75,7 +77,9 @@ class Rerun:
         grid, start, self._next = _start(config, journal, self.extent)
         self._since = self._next - config.sample_time
         self._results = {r for r in journal.lab.counting(self._since) if is_usable(config, r)}
-        self.sensor = SoftSensor(config, self._results, grid, start)
+        self._resets = journal.resets.since(self._since)
+        resets = (grid.at_or_before(time) + 1 for time in self._resets)
+        self.sensor = SoftSensor(config, self._results, grid, start, resets)
         self.checkpointed = self.sensor.settled.sample
         self._judged_from = grid.first_time(self.checkpointed)
         self._writes.append(journal.drop_outdated(self.extent))
@@ -113,8 +117,9 @@ def _start(
     anchor = journal.anchor(extent)
     found = journal.checkpoint(grid.time(window_start))
     found = found or (anchor if anchor and anchor.is_current else None)
-    inputs = [signal.name for signal in config.read_inputs]
-    lacking = journal.samples.last_without(inputs, found.time if found else extent.first)
+    lacking = journal.samples.last_without(
+        config.needed_inputs, found.time if found else extent.first
+    )
     if found and lacking is None:
         # The checkpoint has the true count, even if the very first samples are not stored.
         return (

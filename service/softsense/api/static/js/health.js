@@ -1,19 +1,26 @@
 // How well the model has been agreeing with its measurements.
 
-import { breakable, el, fill, heads, panel } from "./dom.js";
+import { ask } from "./dialog.js";
+import { breakable, button, el, fill, heads, panel } from "./dom.js";
 import { NONE, SECOND, briefly, figure, words } from "./format.js";
+import { inputsOf } from "./inputs.js";
+import { request } from "./service/api.js";
 import { paced } from "./service/pace.js";
 import { badge, caution } from "./quality.js";
-import { now } from "./service/viewer.js";
+import { now, viewer } from "./service/viewer.js";
 
 const TITLES = ["Measurement", "Used", "Size of errors", "Pattern", "Drift", "Last used"];
 const KEY =
   "An error is a measurement less what was expected of it. Size is 1 when errors are as large as " +
   "the model claims. A pattern is errors that follow one another, and drift is errors that stay on " +
   "one side, below 0 if measurements are low. The upright line on each bar is its alarm limit.";
+const RESET =
+  "The alarms start afresh, and an input that is suspect is accepted as it now reads. " +
+  "Do this after a repair, or when you have checked that the reading is right.";
 
 export function healthOf(sensor) {
   const content = el("div.live.quietly");
+  const outcome = el("div", { role: "status" });
 
   async function refresh() {
     if (!sensor.estimate) return fill(content, el("p.note", "There is no estimate to judge yet."));
@@ -31,16 +38,35 @@ export function healthOf(sensor) {
         ? health.alarms.map((alarm) => caution(alarm.message))
         : el("p", "No alarms."),
       measured.map(([name, figures]) => scoreOf(sensor.signals.get(name), figures)),
+      inputsOf(sensor, health.inputs),
       el("table", heads(...TITLES), el("tbody", rows)),
+      health.resets.slice(0, 1).map(resetOf),
     );
+  }
+
+  async function reset() {
+    const body = el("p", RESET);
+    if (!(await ask({ title: `Reset the health of ${sensor.about.name}?`, body, yes: "Reset" }))) return;
+    try {
+      await request(`${sensor.route}/health/reset`, { method: "POST" });
+      fill(outcome);
+    } catch (refusal) {
+      fill(outcome, caution(`The reset was not confirmed. ${refusal.message}`));
+    }
+    job.now();
   }
 
   const job = paced(refresh, sensor.life, { rest: 2 * SECOND });
   sensor.on("estimate", job.soon);
   sensor.on("lab resumed", job.now);
-  const node = panel("Health", content, el("p.note", KEY));
+  const corner = viewer.writes && el("div.corner", button("Reset health", reset));
+  const node = panel("Health", corner, outcome, content, el("p.note", KEY));
   node.classList.add("health");
   return node;
+}
+
+function resetOf({ at, by }) {
+  return el("p.note", `Last reset by ${by}, ${briefly(Date.parse(at), now())}.`);
 }
 
 function scoreOf({ name, unit }, { rmse, rmse_hold_last: held }) {

@@ -60,7 +60,7 @@ function rowOf(sensor, signal) {
   };
   const tick = el("input", { type: "checkbox", checked: sensor.chosen.includes(name), oninput });
   const [value, band] = [el("span.live"), el("span.live.quietly")];
-  const role = signal.lab ? "lab" : signal.role;
+  const role = signal.lab ? "lab" : signal.witness ? "witness" : signal.role;
   const label = el(
     "label",
     { title: words(`(${role})`, description) },

@@ -1,0 +1,96 @@
+"""What a doubt about the inputs, and a place where the plant has not been, do to the band.
+
+With g for the estimate's sensitivity to an input, s for the deviation of a replaced value, and x
+for how far the input's terms are outside those of the lab results, the variance grows by
+
+    sum (g s)^2  +  sum (g x / 2)^2
+
+Either is spoken of only when it is a fair part of the band.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from softsense.estimation.core.arrays import Integers, Matrix, Vector
+from softsense.estimation.core.interface import Caution
+from softsense.estimation.core.jit import jit
+from softsense.estimation.fitted import input_check as ic
+from softsense.estimation.fitted.ensemble import Ensemble, Learned
+
+MATTERS = 0.75  # of the estimate's standard deviation
+_UNKNOWN_SLOPE = 0.5  # outside, as a share of the slope inside
+_USELESS_SPREAD, _USELESS_STD = 0.7, 2.0  # of the results' spread, and of the healthy deviation
+_SENSITIVITY_SHARE = 0.3  # of a new result
+_SUSPECT, _REPLACED, _USELESS, _OUTSIDE = (
+    int(each) for each in (Caution.SUSPECT, Caution.REPLACED, Caution.USELESS, Caution.OUTSIDE)
+)
+
+
+class Ground(NamedTuple):
+    """What a lab measurement knows of where it stands."""
+
+    sensitivity: Vector  # for each input: of the estimate, to a move by its scale
+    visited: Matrix  # the least and the greatest of each term
+
+
+def with_sensitivity(
+    ground: Ground, ensemble: Ensemble, learned: Learned, x: Vector, used: Integers, moves: Matrix
+) -> Ground:
+    """`moves` has the terms' displacements as each of the inputs `used` goes up, and then down."""
+    x = np.append(np.clip(x[:-1], *ground.visited), x[-1])
+    X = np.vstack([x, x + moves])
+    means = ensemble.predict(learned, X, np.zeros(len(X))).mean
+    squares, old = np.zeros(len(ground.sensitivity)), ground.sensitivity**2
+    squares[used] = np.square(means[1:] - means[0]).reshape(2, -1).mean(axis=0)
+    new = np.where(np.isnan(old), squares, old + _SENSITIVITY_SHARE * (squares - old))
+    return ground._replace(sensitivity=np.sqrt(new))
+
+
+def with_visit(ground: Ground, x: Vector, unknown: float, error: float) -> Ground:
+    """After a result at `x`, where the variance had grown by `unknown`. If it was missed by
+    `error` more than the band allows, so much stays unknown."""
+    inside = np.clip(x[:-1], *ground.visited)
+    left = min(error / math.sqrt(unknown), 0.9) if unknown else 0.0
+    reached = x[:-1] + left * (inside - x[:-1])
+    low, high = ground.visited
+    return ground._replace(visited=np.array([np.minimum(low, reached), np.maximum(high, reached)]))
+
+
+@jit(nogil=True, error_model="numpy")
+def assess(
+    ground: Ground,
+    sources: Integers,
+    X: Matrix,
+    std: Matrix,
+    doubt: Matrix,
+    verdicts: Matrix,
+    variance: Vector,
+    spread: float,
+    cautions: Integers,
+) -> Matrix:
+    """For each row, the two sums. `cautions` gains bits, with a column for each input."""
+    g, (low, high) = ground.sensitivity, ground.visited
+    added, outside = np.zeros((2, len(X))), np.empty(len(g))
+    for k in range(len(X)):
+        outside[:] = 0
+        for j, i in enumerate(sources):
+            beyond = max(low[j] - X[k, j], X[k, j] - high[j])
+            outside[i] = max(outside[i], _UNKNOWN_SLOPE * g[i] * beyond)
+        lost = furthest = 0.0
+        for i in range(len(g)):
+            added[0, k] += (g[i] * std[k, i]) ** 2
+            added[1, k] += outside[i] ** 2
+            lost += (g[i] * min(std[k, i], 1.0)) ** 2 * (verdicts[k, i] == ic.LOST)
+            furthest = max(furthest, outside[i])
+        band = math.sqrt(variance[k])
+        is_useless = math.sqrt(lost) > max(_USELESS_SPREAD * spread, _USELESS_STD * band)
+        for i in range(len(g)):
+            verdict = verdicts[k, i]
+            if verdict != ic.TRUSTED and g[i] * max(doubt[k, i], std[k, i]) > MATTERS * band:
+                cautions[k, i] |= _SUSPECT * (verdict != ic.LOST) | _REPLACED * (verdict >= ic.LOST)
+                cautions[k, i] |= _USELESS * (is_useless and verdict == ic.LOST)
+            if added[1, k] > variance[k] and outside[i] > furthest / 2:
+                cautions[k, i] |= _OUTSIDE
+    return added

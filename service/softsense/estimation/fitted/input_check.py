@@ -1,0 +1,337 @@
+"""Each tag checked against the others, and replaced from them when it is lost or suspect.
+
+With the standardised tags z, their mean m and their precision matrix Q, tag i has the residual
+
+    r_i = (Q (z - m))_i / sqrt(Q_ii)
+
+which is its reading less what the others expect of it, in deviations of that. A tag is suspect if
+r is beyond its gate (a level), if r's slow mean is (a drift), or if r has stepped further than it
+ever does while the tag itself moved (a jump). One fault moves many residuals, but its own the most.
+So the largest is swept out of Q, and the rest are judged again without it.
+
+A replacement is the conditional mean, plus the last trusted residual as that fades. The mean and
+the covariance follow the plant slowly, and learn nothing from a reading that was replaced.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.core.jit import jit
+
+# A tag's verdict. IN_DOUBT is used as it reads: another explains it as well, or too many are off.
+TRUSTED, IN_DOUBT, LOST, SUSPECT, DRIFTING = range(5)
+# The rows of the state, which has a column for each tag.
+(
+    MEAN, VERDICT, AGE, READ, EXPECTED, EXPECTED_STD, BEST, BEST_VARIANCE, SLOW, SLOW_VARIANCE,
+    EVIDENCE, HAS_RIVAL, CLOCK, RESUMES_AT,
+) = range(14)  # fmt: skip
+_NOW, _BEFORE, _SLOWLY, _IS_SOUND, _RIVALRY, _WEIGHT, _SIZE, _WHOLE = range(8)  # the rows of `work`
+USED, STD, DOUBT, VERDICTS, RESIDUAL = range(5)  # of what `run` returns
+
+MEAN_MEMORY, _COVARIANCE_MEMORY, _SLOW_MEMORY = 30, 150, 0.5  # lab intervals
+_LESSONS = 16  # in a lab interval, at most
+_ANCHOR, _RIDGE = 0.2, 1e-4  # the fitted covariance's share; and added variance, in shares too
+_RELEASE, _WARY = 2.5, 3.0  # deviations
+_MARGIN = 10.0  # of a squared residual, within which two culprits cannot be told apart
+_SLOW_WEIGHT = 2.0  # of the slow mean, which has less noise, in the choice of a culprit
+_MILD = 0.4  # of a slow residual that is not yet a drift: how far the reading is in doubt
+_NEW_PLACE = 20.0  # the squared distance of the other tags at which a variance has doubled
+_GROSS = 4.0  # gates
+_LEAST_SLOW_VARIANCE = 0.3
+
+
+class Check(NamedTuple):
+    """For each tag. Times are in samples."""
+
+    gate: Vector  # infinite for one that is never accused
+    jump: Vector  # the limit on a residual's step
+    persistence: Vector  # of a residual, from one sample to the next
+    is_needed: Flags  # by the estimate
+    covariance: Matrix  # as fitted
+    interval: float  # between lab results
+
+
+def first_state(check: Check, mean: Vector, slow_variance: Vector) -> tuple[Matrix, Matrix]:
+    """The tags' state; and their covariance, stacked on room for the precision."""
+    state = np.zeros((RESUMES_AT + 1, len(mean)))
+    state[[MEAN, BEST, EXPECTED, SLOW]], state[SLOW_VARIANCE], state[VERDICT] = (
+        mean,
+        slow_variance,
+        LOST,
+    )
+    state[BEST_VARIANCE], state[READ] = check.covariance.diagonal(), math.nan
+    return state, np.array([check.covariance, 0 * check.covariance])
+
+
+def accept(state: Matrix, moments: Matrix, which: Flags, *, may_return: bool) -> None:
+    """In place: these tags are right as they now read. If so it `may_return` with no alarm."""
+    shift = np.where(which, state[READ] - state[EXPECTED], 0)
+    state[MEAN] += shift
+    state[BEST, which] = state[EXPECTED, which] = state[READ, which]
+    state[SLOW] += shift * (state[VERDICT] == SUSPECT)
+    for row in (VERDICT, AGE, EVIDENCE, BEST_VARIANCE):
+        state[row, which] = 0
+    if may_return and shift.any():
+        moments[0] += np.outer(shift, shift) / 16
+        moments[1] = 0
+
+
+@jit(nogil=True, error_model="numpy")
+def run(check: Check, state: Matrix, moments: Matrix, Z: Matrix, resting: Flags) -> Matrix:
+    """Advance `state` and `moments` in place. NaN in Z is a lost reading; `resting` may be empty.
+
+    Returns (5, samples, tags): the value to use, its standard deviation, how far the reading is
+    from it if that is in question, the verdict, and the residual.
+    """
+    count, n = Z.shape
+    found, W, work = np.zeros((5, count, n)), np.empty((n, n)), np.empty((_WHOLE + 1, n))
+    verdicts, is_out = np.empty(n, np.int64), np.empty(n, np.bool_)
+    stride = max(int(check.interval / _LESSONS), 1)
+    for k in range(count if n else 0):
+        clock = state[CLOCK, 0] = state[CLOCK, 0] + 1
+        state[READ] = Z[k]
+        if len(resting) and resting[k]:
+            state[VERDICT], state[AGE], state[SLOW], state[EVIDENCE] = LOST, 0, state[MEAN], 0
+            state[RESUMES_AT, 0], found[USED, k] = clock + check.interval, state[BEST]
+            continue
+        if moments[1, 0, 0] == 0:
+            _invert(check, moments)
+        W[:] = moments[1]
+        has_moved = _accuse(check, state, Z[k], W, is_out, verdicts, work)
+        _replace(check, state, Z[k], W, is_out, verdicts, work, has_moved, found[:, k])
+        if clock % stride == 0 and clock > state[RESUMES_AT, 0]:
+            _learn(state, moments, W, is_out, work, found[:, k], stride / check.interval)
+    return found
+
+
+@jit(error_model="numpy")
+def _sweep(W: Matrix, k: int) -> None:
+    """Takes tag k out of a precision matrix. Then -W[k, j] is its regression on a tag j that is
+    in, and -W[k, k] the variance that is left. Sweeping all gives the inverse, negated."""
+    pivot, n = W[k, k], len(W)
+    for i in range(n):
+        if i != k:
+            share = W[i, k] / pivot
+            for j in range(n):
+                W[i, j] -= share * W[k, j]
+            W[i, k] = share
+    for j in range(n):
+        W[k, j] = W[j, k]
+    W[k, k] = -1 / pivot
+
+
+@jit(error_model="numpy")
+def _invert(check: Check, moments: Matrix) -> None:
+    Q, n = moments[1], len(check.gate)
+    for i in range(n):
+        for j in range(n):
+            Q[i, j] = (_ANCHOR - 1) * moments[0, i, j] - _ANCHOR * check.covariance[i, j]
+        Q[i, i] *= 1 + _RIDGE
+    for k in range(n):
+        _sweep(Q, k)
+
+
+@jit(error_model="numpy")
+def _products(state: Matrix, z: Vector, W: Matrix, is_out: Flags, work: Matrix) -> None:
+    """W times the deviations of the tags that are in: now, a sample ago, and in the slow mean."""
+    n = len(z)
+    for i in range(n):
+        work[_NOW, i] = work[_BEFORE, i] = work[_SLOWLY, i] = 0
+    for j in range(n):
+        if not is_out[j]:
+            mean = state[MEAN, j]
+            now, before, slowly = z[j] - mean, state[BEST, j] - mean, state[SLOW, j] - mean
+            for i in range(n):
+                work[_NOW, i] += W[j, i] * now
+                work[_BEFORE, i] += W[j, i] * before
+                work[_SLOWLY, i] += W[j, i] * slowly
+
+
+@jit(inline="always")
+def _slow_limit(check: Check, state: Matrix, i: int, share: float) -> float:
+    """`share` is what its variance would be if every tag were in. The rest may all be slow."""
+    variance = 1 - share * (1 - state[SLOW_VARIANCE, i])
+    return float(check.gate[i] * math.sqrt(max(variance, _LEAST_SLOW_VARIANCE)))
+
+
+@jit(inline="always")
+def _faded_variance(check: Check, state: Matrix, i: int, variance: float) -> float:
+    """Of a replacement that goes on from the last, given the variance of one that does not."""
+    kept = check.persistence[i] ** 2
+    least = min(check.jump[i] / 8, 1) ** 2 * variance
+    return float(max(kept * min(state[BEST_VARIANCE, i], variance) + (1 - kept) * variance, least))
+
+
+@jit(error_model="numpy")
+def _charge(
+    check: Check, state: Matrix, i: int, z: float, std: float, distance: float, work: Matrix
+) -> tuple[int, float, bool]:
+    """A tag's verdict if it is the culprit; the weight of that; and whether its past is sound.
+
+    `distance` is the squared Mahalanobis distance of the tags that are in, less its mean. Far from
+    the usual, their relations are less sure, and so the limits are wider.
+    """
+    r, before, slow = work[_NOW, i] * std, work[_BEFORE, i] * std, work[_SLOWLY, i] * std
+    was, gate, limit = int(state[VERDICT, i]), check.gate[i], _slow_limit(check, state, i, 1 / (work[_WHOLE, i] * std**2))
+    weight = r**2 + _SLOW_WEIGHT * slow**2 - 2 * state[EVIDENCE, i]
+    # In a near thing, blame an input before a witness: only an input can be cleared by the lab.
+    weight += check.is_needed[i] * min(_MARGIN, weight / 3)
+    wider = math.sqrt(1 + min(max(distance - r**2, 0) / _NEW_PLACE, 3))
+    gate, limit = gate * wider, limit * wider
+    if was == SUSPECT:
+        spread = math.sqrt(_faded_variance(check, state, i, std**2)) / std
+        off = abs(r - check.persistence[i] * before) / spread
+        if off > _RELEASE:
+            return SUSPECT, weight + max(off**2 - r**2, 0) + _MARGIN, True
+    elif was != LOST and gate < math.inf:
+        step = abs(r - before)
+        if was != DRIFTING and step > check.jump[i] and abs(z - state[BEST, i]) > step * std / 2:
+            return SUSPECT, max(weight, (step * gate / check.jump[i]) ** 2) + _MARGIN, True
+    if was == DRIFTING and abs(slow) > limit / 2 and r * slow > 0:
+        return DRIFTING if abs(r) < _GROSS * gate else SUSPECT, weight + _MARGIN / 2 * check.is_needed[i], False
+    if abs(r) > gate:
+        return DRIFTING if r * slow > r**2 / 3 else SUSPECT, weight, False
+    return DRIFTING if abs(slow) > limit and r * slow > 0 else TRUSTED, weight, False
+
+
+@jit(error_model="numpy")
+def _accuse(
+    check: Check,
+    state: Matrix,
+    z: Vector,
+    W: Matrix,
+    is_out: Flags,
+    verdicts: Integers,
+    work: Matrix,
+) -> bool:
+    """Sweeps out the lost and the culprits. True if there are too many: the plant has moved."""
+    n = known = len(z)
+    for i in range(n):
+        work[_WHOLE, i] = W[i, i]
+    for i in range(n):
+        is_out[i], work[_IS_SOUND, i], work[_RIVALRY, i] = math.isnan(z[i]), 1, 0
+        verdicts[i], state[HAS_RIVAL, i] = LOST if is_out[i] else TRUSTED, 0
+        if is_out[i]:
+            _sweep(W, i)
+            known -= 1
+    _products(state, z, W, is_out, work)
+    for accused in range(n + 1):
+        best, verdict, most, is_sound = 0, TRUSTED, -math.inf, False
+        is_any, is_far, distance = False, False, 0.0
+        for i in range(n):
+            distance += 0.0 if is_out[i] else work[_NOW, i] * (z[i] - state[MEAN, i]) - 1
+        for i in range(n):
+            if not is_out[i]:
+                own, weight, has_past = _charge(check, state, i, z[i], W[i, i] ** -0.5, distance, work)
+                work[_WEIGHT, i], work[_SIZE, i] = weight, work[_NOW, i] / W[i, i]
+                is_any |= own != TRUSTED
+                is_far |= work[_NOW, i] ** 2 / W[i, i] > check.gate[i] ** 2
+                if weight > most:
+                    best, verdict, most, is_sound = i, own, weight, has_past
+        if not is_any or accused == max(known // 4, 2):
+            return is_far
+        is_out[best], verdicts[best], work[_IS_SOUND, best] = True, verdict, is_sound
+        _sweep(W, best)
+        _products(state, z, W, is_out, work)
+        for i in range(n * (verdict != TRUSTED)):
+            # One that would explain it nearly as well, and is now cleared, may be the true culprit.
+            is_near = work[_WEIGHT, i] > max(most - 2 * _MARGIN, most / 2, _RELEASE**2)
+            if not is_out[i] and is_near and work[_NOW, i] ** 2 / W[i, i] < _RELEASE**2:
+                work[_RIVALRY, i] = work[_SIZE, i]
+                state[HAS_RIVAL, best] += state[EVIDENCE, i] < 1
+    return False
+
+
+@jit(error_model="numpy")
+def _replace(
+    check: Check,
+    state: Matrix,
+    z: Vector,
+    W: Matrix,
+    is_out: Flags,
+    verdicts: Integers,
+    work: Matrix,
+    has_moved: bool,
+    found: Matrix,
+) -> None:
+    share = 1 / max(_SLOW_MEMORY * check.interval, 4)
+    for i in range(len(z)):
+        verdict, was, gate = verdicts[i], int(state[VERDICT, i]), check.gate[i]
+        if is_out[i]:
+            std, expected = math.sqrt(-W[i, i]), state[MEAN, i] - work[_NOW, i]
+        else:
+            std, expected = W[i, i] ** -0.5, z[i] - work[_NOW, i] / W[i, i]
+        r, best, variance, doubt = (z[i] - expected) / std, z[i], 0.0, work[_RIVALRY, i]
+        if verdict != TRUSTED:
+            best, variance = expected, std**2
+            if work[_IS_SOUND, i]:
+                best += check.persistence[i] * (state[BEST, i] - state[MEAN, i] + work[_BEFORE, i])
+                variance = _faded_variance(check, state, i, variance)
+            doubt = 0.0 if verdict == LOST else z[i] - best
+            if verdict == SUSPECT and doubt**2 < _RELEASE**2 * variance:  # it was another's fault
+                verdict, best, variance, doubt = TRUSTED, z[i], 0.0, 0.0
+            elif verdict >= SUSPECT and has_moved and abs(r) < _GROSS * gate and state[EVIDENCE, i] > -2:
+                verdict, best, variance = IN_DOUBT, z[i], 0.0
+        elif gate == math.inf:
+            doubt = 0.0
+        elif doubt:
+            verdict = IN_DOUBT
+        elif has_moved and abs(r) > _WARY:
+            verdict, doubt = IN_DOUBT, r * std
+        elif not is_out[i] and abs(work[_SLOWLY, i] * std) > _RELEASE * _slow_limit(check, state, i, 1 / (work[_WHOLE, i] * std**2)) / gate:
+            verdict, doubt = IN_DOUBT, _MILD * work[_SLOWLY, i] * std**2
+
+        used, spread = best, variance
+        if verdict >= SUSPECT:  # the nearer the gate, the likelier that the reading is right
+            right = 0.5 / max(doubt**2 / variance / gate**2, 1) ** 2
+            used, spread = best + right * doubt, variance + right * (1 - right) * doubt**2
+        elif verdict == IN_DOUBT:
+            spread = doubt**2 / 4
+        found[USED, i], found[STD, i], found[DOUBT, i] = used, math.sqrt(spread), doubt
+        found[VERDICTS, i], found[RESIDUAL, i] = verdict, r
+
+        state[SLOW, i] += share * ((best if LOST <= verdict <= SUSPECT else z[i]) - state[SLOW, i])
+        is_same = verdict == was or min(verdict, was) >= SUSPECT
+        state[AGE, i] = state[AGE, i] * is_same + 1
+        if verdict == SUSPECT and not is_same and work[_IS_SOUND, i]:  # a jump is a new matter
+            state[EVIDENCE, i] = 0
+        elif verdict <= IN_DOUBT:
+            state[EVIDENCE, i] = max(state[EVIDENCE, i], 0)
+        state[VERDICT, i], state[EXPECTED, i], state[EXPECTED_STD, i] = verdict, expected, std
+        state[BEST, i], state[BEST_VARIANCE, i] = best, variance
+
+
+@jit(error_model="numpy")
+def _learn(
+    state: Matrix,
+    moments: Matrix,
+    W: Matrix,
+    is_out: Flags,
+    work: Matrix,
+    found: Matrix,
+    intervals: float,
+) -> None:
+    n, weight = len(W), 1.0
+    d, is_unseen = np.empty(n), np.empty(n, np.bool_)
+    for i in range(n):
+        is_unseen[i] = is_out[i] and state[VERDICT, i] >= LOST
+        d[i] = state[EXPECTED if is_unseen[i] else READ, i] - state[MEAN, i]
+        if not is_unseen[i]:
+            weight = min(
+                weight, 6 / abs(found[RESIDUAL, i]), 6 * moments[0, i, i] ** 0.5 / abs(d[i])
+            )
+    share = intervals / _COVARIANCE_MEMORY
+    for i in range(n):
+        state[MEAN, i] += weight * d[i] * intervals / MEAN_MEMORY
+        state[EVIDENCE, i] *= 1 - intervals / MEAN_MEMORY
+        if not is_out[i]:
+            state[SLOW_VARIANCE, i] += share * (
+                min(work[_SLOWLY, i] ** 2 / W[i, i], 9) - state[SLOW_VARIANCE, i]
+            )
+        for j in range(n):
+            new = weight**2 * d[i] * d[j] - (W[i, j] if is_unseen[i] and is_unseen[j] else 0.0)
+            moments[0, i, j] += share * (new - moments[0, i, j])
+    moments[1, 0, 0] = 0  # to be inverted anew

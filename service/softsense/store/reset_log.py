@@ -1,0 +1,38 @@
+"""The resets of one sensor's health, which a rerun must repeat."""
+
+from dataclasses import asdict, dataclass
+
+from sqlalchemy import select
+
+from softsense.store.database import Database
+from softsense.store.schema import health_resets
+from softsense.store.writer import Write
+
+
+@dataclass(frozen=True, slots=True)
+class Reset:
+    after: int  # the time of the sample that was the latest
+    reset_at: int
+    reset_by: str
+
+
+class ResetLog:
+    def __init__(self, database: Database, sensor: int) -> None:
+        self._database, self._sensor = database, sensor
+        self._mine = health_resets.c.sensor == sensor
+
+    def write(self, reset: Reset) -> Write:
+        return Write(health_resets.insert(), [{"sensor": self._sensor, **asdict(reset)}])
+
+    def since(self, time: int) -> set[int]:
+        """The times of the samples after which one came."""
+        query = select(health_resets.c.after).where(self._mine, health_resets.c.after >= time)
+        with self._database.read() as connection:
+            return set(connection.scalars(query))
+
+    def latest(self, count: int) -> list[Reset]:
+        """The newest first."""
+        query = select(health_resets).where(self._mine).order_by(health_resets.c.number.desc())
+        with self._database.read() as connection:
+            rows = connection.execute(query.limit(count))
+            return [Reset(row.after, row.reset_at, row.reset_by) for row in rows]
