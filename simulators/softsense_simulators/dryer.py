@@ -89,7 +89,10 @@ class Dryer:
     ) -> None:
         self.period, self.writable = STEP / speed, result_tags("AI206", "SS206")
         self._lab_steps, self._lab_delay = max(round(lab_interval / STEP), 1), lab_delay / speed
-        self._random, self._coming = random.Random(seed), deque(sorted(events, key=lambda e: e.start))
+        self._random, self._coming = (
+            random.Random(seed),
+            deque(sorted(events, key=lambda e: e.start)),
+        )
         self._events: list[Event] = []
         self._slow: dict[str, float] = {}
         self._stuck: dict[Event, float] = {}
@@ -106,7 +109,9 @@ class Dryer:
         read = {name: self._random.gauss(values[name], std) for name, (_, _, std) in TAGS.items()}
         for event in (event for event in self._events if event.tag):
             read[event.tag] = self._spoilt(event, read[event.tag])
-        result = self._random.gauss(moisture, _LAB_STD) * (kinds["typo"].size if "typo" in kinds else 1)
+        result = self._random.gauss(moisture, _LAB_STD) * (
+            kinds["typo"].size if "typo" in kinds else 1
+        )
         is_drawn = now % self._lab_steps == self._lab_steps // 4 and "stop" not in kinds
         self._steps += 1
         return Step(
@@ -127,8 +132,14 @@ class Dryer:
     def _run(self, is_down: bool, is_new_feed: bool) -> tuple[dict[str, float], float]:
         """The true value of each tag, and the moisture."""
         wander, moved, lag = self._wander, self._moved, self._lag
-        on, cold, new = lag("on", not is_down, 3), lag("cold", is_down, 40), lag("new", is_new_feed, 60)
-        ambient = 18 + 4 * math.sin(self._steps * STEP / 86400 * math.tau) + wander("weather", 2, 4000)
+        on, cold, new = (
+            lag("on", not is_down, 3),
+            lag("cold", is_down, 40),
+            lag("new", is_new_feed, 60),
+        )
+        ambient = (
+            18 + 4 * math.sin(self._steps * STEP / 86400 * math.tau) + wander("weather", 2, 4000)
+        )
         humidity = 8 + wander("humidity", 0.8, 3000)  # g/kg
         feed = 6000 + moved("feed", 130, 300) + wander("pump", 25, 60)
         solids = 48 + wander("evaporator", 0.7, 400) + 4 * new
@@ -141,7 +152,9 @@ class Dryer:
         outlet = lag("outlet", inlet - 2.42 * water + 0.05 * (warmth - 72) - loss, 8)
         exhaust = lag("exhaust", humidity + water, 4)
         wetness = exhaust / (exhaust + 622) / math.exp(0.039 * (outlet - 100))  # relative humidity
-        pressure = 200 * (feed / 6000) ** 2 * (1 + 0.012 * (solids - 48)) + wander("wear", 0.8, 2000)
+        pressure = 200 * (feed / 6000) ** 2 * (1 + 0.012 * (solids - 48)) + wander(
+            "wear", 0.8, 2000
+        )
         droplets = math.exp(0.03 * (solids - 48)) * (200 / pressure) ** 0.3
         make_up = wander("protein", 0.02, 1500) + 0.1 * new
         self._travelling.append(3.5 * math.sqrt(wetness / 0.13) * droplets * math.exp(make_up))
@@ -159,7 +172,8 @@ class Dryer:
             "feed_temperature": warmth,
             "inlet_temperature": inlet,
             "outlet_temperature": outlet,
-            "cyclone_temperature": lag("cyclone", 0.92 * outlet + 0.08 * ambient, 5) + wander("lagging", 0.2, 800),
+            "cyclone_temperature": lag("cyclone", 0.92 * outlet + 0.08 * ambient, 5)
+            + wander("lagging", 0.2, 800),
         }
         return {
             **{name: value * on for name, value in flows.items()},
@@ -177,11 +191,15 @@ class Dryer:
 
     def _wander(self, name: str, std: float, steps: float) -> float:
         kept = math.exp(-1 / steps)
-        self._slow[name] = self._random.gauss(kept * self._slow.get(name, 0.0), std * math.sqrt(1 - kept**2))
+        self._slow[name] = self._random.gauss(
+            kept * self._slow.get(name, 0.0), std * math.sqrt(1 - kept**2)
+        )
         return self._slow[name]
 
     def _moved(self, name: str, std: float, steps: float) -> float:
         """A setpoint that an operator changes about so often, and its loop's answer."""
         target, is_due = self._random.gauss(0, std), self._random.random() < 1 / steps
-        self._slow[f"{name} setpoint"] = target if is_due else self._slow.get(f"{name} setpoint", 0.0)
+        self._slow[f"{name} setpoint"] = (
+            target if is_due else self._slow.get(f"{name} setpoint", 0.0)
+        )
         return self._lag(name, self._slow[f"{name} setpoint"], 4)

@@ -77,7 +77,9 @@ class ModelledPlant:
         self._set |= settings
         u = np.array([self._set.get(each.node, each.nominal) for each in inputs])
         if self._plant.sway is not None:
-            u = np.where([each.node in self._taken for each in inputs], u, self._sway(*self._plant.sway))
+            u = np.where(
+                [each.node in self._taken for each in inputs], u, self._sway(*self._plant.sway)
+            )
         with np.errstate(all="ignore"):
             if self._steps:
                 acted = self._felt(np.where(self._before, u, self._u))

@@ -7,10 +7,10 @@ from typing import Literal
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
 
+from softsense.api.access import asker_of
 from softsense.api.replies import Number, QualityWord, ReasonReply, reply
 from softsense.api.requests import Plain, TheSensor
 from softsense.common.times import format_time
-from softsense.api.access import asker_of
 from softsense.config.schema import SensorConfig
 from softsense.runtime.sensor.live import LiveSensor
 from softsense.sensor.estimate import Estimate

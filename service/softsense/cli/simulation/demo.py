@@ -50,7 +50,9 @@ def run_demo(plant: str, port: int, plant_port: int, options: Options) -> None:
         closing(open_database(str(Path(folder, "demo.db")))) as database,
     ):
         if example.is_fitted:
-            print("Fitting a sensor to two days of history. The first time, that takes two minutes.")
+            print(
+                "Fitting a sensor to two days of history. The first time, that takes two minutes."
+            )
         real = _sensor_of(example, Path(folder), options.seed)
         config = _sped_up(real, options.speed or example.speed)
         simulation = simulated(plant, replace(options, speed=real.sample_time / config.sample_time))

@@ -30,7 +30,9 @@ class Example:
     def sensor_file(self) -> Path:
         """In the installed package, or else in the checkout."""
         if self.is_fitted:
-            raise InputError(f"{self.name} has no sensor file. Export its history, and identify one.")
+            raise InputError(
+                f"{self.name} has no sensor file. Export its history, and identify one."
+            )
         package = Path(__file__).parents[2]
         folder = package if (package / "plant_configs").is_dir() else package.parents[1]
         return folder / "plant_configs" / f"{self.name}.yaml"

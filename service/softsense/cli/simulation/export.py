@@ -9,12 +9,12 @@ from pathlib import Path
 
 from softsense.cli.files import writing
 from softsense.cli.progress import progress_bar
+from softsense.cli.simulation.examples import EXAMPLES, find_example
 from softsense.cli.simulation.plants import Options, nodes_of, sensor_file, simulated
 from softsense.common.errors import InputError, counted
 from softsense.common.progress import report_progress
 from softsense.common.times import SECOND, format_time
 from softsense.config.loader import load_sensor
-from softsense.cli.simulation.examples import EXAMPLES, find_example
 from softsense_simulators.dryer import STEP, TAGS
 from softsense_simulators.plant import Node
 
@@ -50,7 +50,9 @@ def _columns(name: str, out: Path) -> _Columns:
     return _Columns(step, nodes_of(config), list(config.labs), delays)
 
 
-def write_history(name: str, options: Options, duration: int | None, out: Path) -> tuple[int, list[str]]:
+def write_history(
+    name: str, options: Options, duration: int | None, out: Path
+) -> tuple[int, list[str]]:
     """It ends now. A lab value stands in the row of its drawing; an analyser's comes later.
 
     Returns the number of rows, and the signals.
@@ -66,7 +68,9 @@ def write_history(name: str, options: Options, duration: int | None, out: Path) 
     held, due = dict.fromkeys(delays, math.nan), dict[int, dict[str, float]]()  # due: by row
     with progress_bar(), writing(out) as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time", *(f"{n} [{units[n]}]" if n in units else n for n in (*nodes, *labs))])
+        writer.writerow(
+            ["time", *(f"{n} [{units[n]}]" if n in units else n for n in (*nodes, *labs))]
+        )
         for row in range(count):
             now = plant.step({})
             drawn = {sample.measurement: sample.value for sample in now.lab_samples}

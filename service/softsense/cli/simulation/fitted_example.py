@@ -24,8 +24,20 @@ def fitted_dryer(folder: Path, seed: int | None) -> SensorConfig:
     history, path, space = folder / "history.csv", folder / "dryer.yaml", f"nsu={NAMESPACE};s="
     write_history("dryer", Options(seed=seed), 2 * DAY, history)
     choices = FitChoices(inputs=("all",), lab_measurements=("moisture",))
-    write_sensor(Request(Sources(history, None, 5 * MINUTE, Spelling()), choices, None, "state_space", None, path, None))
-    text = path.read_text(encoding="utf-8").replace("# opcua:\n# ", f"opcua:\n  {_STATUS.format(space, space)}\n")
+    write_sensor(
+        Request(
+            Sources(history, None, 5 * MINUTE, Spelling()),
+            choices,
+            None,
+            "state_space",
+            None,
+            path,
+            None,
+        )
+    )
+    text = path.read_text(encoding="utf-8").replace(
+        "# opcua:\n# ", f"opcua:\n  {_STATUS.format(space, space)}\n"
+    )
     text = text.replace("{name: moisture,", f"{{name: moisture, {_WRITTEN.format(space, space)},")
     for name, (node, _, _) in TAGS.items():
         text = text.replace(f"{{name: {name},", f"{{name: {name}, tag: {space}{node},")

@@ -78,7 +78,9 @@ def _checked_inputs(declared: list[Declared], data: FittedData) -> CheckedInputs
     formulas = read_formulas(declared)
     needed = [places[each.name] for each in data.inputs]
     is_needed = np.isin(columns, [*needed, *(at for each in formulas for at in each.operands)])
-    check = Check(gates, jump, persistence, is_needed, data.covariance[np.ix_(kept, kept)], interval)
+    check = Check(
+        gates, jump, persistence, is_needed, data.covariance[np.ix_(kept, kept)], interval
+    )
     limits = [(s.nominal, *s.range, s.max_hold // data.sample_time) for s in inputs]
     rules = InputRules(*np.array(limits, np.float64).reshape(-1, 4).T.copy())
     model = TagModel(columns, check, mean, slow_variance)

@@ -175,7 +175,11 @@ def _charge(
     the usual, their relations are less sure, and so the limits are wider.
     """
     r, before, slow = work[_NOW, i] * std, work[_BEFORE, i] * std, work[_SLOWLY, i] * std
-    was, gate, limit = int(state[VERDICT, i]), check.gate[i], _slow_limit(check, state, i, 1 / (work[_WHOLE, i] * std**2))
+    was, gate, limit = (
+        int(state[VERDICT, i]),
+        check.gate[i],
+        _slow_limit(check, state, i, 1 / (work[_WHOLE, i] * std**2)),
+    )
     weight = r**2 + _SLOW_WEIGHT * slow**2 - 2 * state[EVIDENCE, i]
     # In a near thing, blame an input before a witness: only an input can be cleared by the lab.
     weight += check.is_needed[i] * min(_MARGIN, weight / 3)
@@ -191,7 +195,11 @@ def _charge(
         if was != DRIFTING and step > check.jump[i] and abs(z - state[BEST, i]) > step * std / 2:
             return SUSPECT, max(weight, (step * gate / check.jump[i]) ** 2) + _MARGIN, True
     if was == DRIFTING and abs(slow) > limit / 2 and r * slow > 0:
-        return DRIFTING if abs(r) < _GROSS * gate else SUSPECT, weight + _MARGIN / 2 * check.is_needed[i], False
+        return (
+            DRIFTING if abs(r) < _GROSS * gate else SUSPECT,
+            weight + _MARGIN / 2 * check.is_needed[i],
+            False,
+        )
     if abs(r) > gate:
         return DRIFTING if r * slow > r**2 / 3 else SUSPECT, weight, False
     return DRIFTING if abs(slow) > limit and r * slow > 0 else TRUSTED, weight, False
@@ -225,7 +233,9 @@ def _accuse(
             distance += 0.0 if is_out[i] else work[_NOW, i] * (z[i] - state[MEAN, i]) - 1
         for i in range(n):
             if not is_out[i]:
-                own, weight, has_past = _charge(check, state, i, z[i], W[i, i] ** -0.5, distance, work)
+                own, weight, has_past = _charge(
+                    check, state, i, z[i], W[i, i] ** -0.5, distance, work
+                )
                 work[_WEIGHT, i], work[_SIZE, i] = weight, work[_NOW, i] / W[i, i]
                 is_any |= own != TRUSTED
                 is_far |= work[_NOW, i] ** 2 / W[i, i] > check.gate[i] ** 2
@@ -273,7 +283,12 @@ def _replace(
             doubt = 0.0 if verdict == LOST else z[i] - best
             if verdict == SUSPECT and doubt**2 < _RELEASE**2 * variance:  # it was another's fault
                 verdict, best, variance, doubt = TRUSTED, z[i], 0.0, 0.0
-            elif verdict >= SUSPECT and has_moved and abs(r) < _GROSS * gate and state[EVIDENCE, i] > -2:
+            elif (
+                verdict >= SUSPECT
+                and has_moved
+                and abs(r) < _GROSS * gate
+                and state[EVIDENCE, i] > -2
+            ):
                 verdict, best, variance = IN_DOUBT, z[i], 0.0
         elif gate == math.inf:
             doubt = 0.0
@@ -281,7 +296,11 @@ def _replace(
             verdict = IN_DOUBT
         elif has_moved and abs(r) > _WARY:
             verdict, doubt = IN_DOUBT, r * std
-        elif not is_out[i] and abs(work[_SLOWLY, i] * std) > _RELEASE * _slow_limit(check, state, i, 1 / (work[_WHOLE, i] * std**2)) / gate:
+        elif (
+            not is_out[i]
+            and abs(work[_SLOWLY, i] * std)
+            > _RELEASE * _slow_limit(check, state, i, 1 / (work[_WHOLE, i] * std**2)) / gate
+        ):
             verdict, doubt = IN_DOUBT, _MILD * work[_SLOWLY, i] * std**2
 
         used, spread = best, variance

@@ -56,7 +56,9 @@ def fit_tags(Z: Matrix, resting: Flags, interval: float) -> TagFit:
     deviations = np.nan_to_num(some - mean) * np.sqrt(len(some) / known)
     covariance = deviations.T @ deviations / len(some) + _RIDGE * np.eye(n)
     wide = np.full(n, 2 * _MOST_GATE)
-    check = Check(wide, np.full(n, math.inf), np.zeros(n), np.zeros(n, np.bool_), covariance, interval)
+    check = Check(
+        wide, np.full(n, math.inf), np.zeros(n), np.zeros(n, np.bool_), covariance, interval
+    )
     _, _, residuals = _run(check, mean, np.ones(n), Z, resting)
 
     gate, jump, persistence, slow = (

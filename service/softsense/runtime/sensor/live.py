@@ -213,7 +213,9 @@ class LiveSensor:
             if not (sensor := self.sensor).has_samples:
                 return
             reset = Reset(sensor.grid.time(sensor.latest), now(), by)
-            await self.store_and_publish(sensor.with_reset(), [self.journal.resets.write(reset)], "status", 1)
+            await self.store_and_publish(
+                sensor.with_reset(), [self.journal.resets.write(reset)], "status", 1
+            )
         name = self.config.name
         log.info("%s: %s reset its health.", name, by, extra=about("health_reset", sensor=name))
 
