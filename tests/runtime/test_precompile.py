@@ -4,7 +4,7 @@ import sys
 from kit.sensors import ROOT, driven, write
 
 
-def test_nothing_is_left_to_compile_once_a_sensor_runs(tmp_path):
+def test_nothing_is_left_to_compile_once_a_sensor_runs(tmp_path, blender_sensor):
     """A compilation beside the polling would cost samples."""
     script = """
 import sys, numpy as np
@@ -17,15 +17,18 @@ from softsense.sensor.engine import SoftSensor
 from softsense.sensor.views import forecast_signals, revised_history
 compile_estimators([config := load_sensor(Path(sys.argv[1]))])
 Dispatcher.compile = lambda self, signature: sys.exit(f"{self} was not ready for {signature}")
-sensor, _ = SoftSensor(config).with_samples(np.arange(9) * 10**6, np.ones((9, 2)))
-sensor, _ = sensor.with_result(result(3, 1))
-forecast_signals(sensor, 3, {}), revised_history(sensor, 0, 10**7, 9, smoothed=True)
+readings = np.array([[signal.nominal + 1 for signal in config.sampled]] * 9)
+sensor, _ = SoftSensor(config).with_samples(np.arange(9) * 10**6, readings)
+sensor, _ = sensor.with_result(result(3, 1, overrule_gate=True))
+sensor, _ = sensor.with_reset().with_samples(np.array([10**10]), readings[:1] * np.nan)
+sensor, _ = sensor.with_samples(np.array([10**10 + 10**6]), readings[:1])
+forecast_signals(sensor, 3, {}), revised_history(sensor, 0, 10**11, 9, smoothed=True)
 """
     equations = {
         "type": "equations",
         "derivatives": {"x": "u - x"},
         "measure": {"y": "x", "lab": "x"},
     }
-    for sensor in (driven(), driven(model=equations)):
+    for sensor in (driven(), driven(model=equations), blender_sensor):
         command = [sys.executable, "-c", script, write(tmp_path, sensor)]
         assert subprocess.run(command, cwd=ROOT / "tests", check=False).returncode == 0

@@ -30,8 +30,8 @@ from softsense.cli.options import (
 from softsense.cli.recorded import backtest, identify, tune
 
 _PLANTS = (
-    "reactor, tank, four_tanks, building, reactor_nonlinear, building_thermistor, heater_mixer "
-    "or fixed_bed"
+    "reactor, tank, four_tanks, building, reactor_nonlinear, building_thermistor, heater_mixer, "
+    "fixed_bed or dryer"
 )
 
 app = typer.Typer(

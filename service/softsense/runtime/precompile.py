@@ -1,17 +1,26 @@
 """Compiling the estimators' loops ahead of time, so that no sample has to wait for that."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from softsense.common.errors import InputError
+from softsense.common.times import SECOND
+from softsense.config.fitted_data import FittedData, InputHistory, TagHistory, packed
 from softsense.config.loader import load_text
 from softsense.config.schema import SensorConfig
+from softsense.estimation.fitted.ensemble import Ensemble, Member
+from softsense.estimation.fitted.gaussian_process import Prior
+from softsense.estimation.fitted.lab_model import LabModel, LabTerm
+from softsense.estimation.fitted.transforms import NONE, Transform
 from softsense.sensor.engine import SoftSensor
+from softsense.sensor.lab import LabResult
 from softsense.sensor.views import revised_history
 
 
@@ -26,18 +35,53 @@ def compile_everything() -> Iterator[str]:
     for name, keys in _kinds():
         yield name
         _exercise(load_text(Path("sensor.yaml"), json.dumps({"sample_time": 1} | keys)))
+    yield "a fitted sensor"
+    with TemporaryDirectory() as folder:
+        _exercise(_fitted(Path(folder)))
 
 
 def _exercise(config: SensorConfig) -> None:
-    """With no readings, and then with those that it expects."""
+    """With no readings, and then with those that it expects, and with a lab result."""
     readings, time = np.full((1, len(config.sampled)), np.nan), np.zeros(1, np.int64)
     sensor, rows = SoftSensor(config).with_samples(time, readings)
     expected = rows.values[0, len(config.states) + config.online]
     readings[0, len(config.read_inputs) :][: len(expected)] = expected
     sensor, _ = sensor.with_samples(time + config.sample_time, readings)
+    if config.fitted:
+        _teach(config)
     sensor.health()
     with suppress(InputError):  # it has no smoother
         revised_history(sensor, 0, config.sample_time, 2, smoothed=True)
+
+
+def _teach(config: SensorConfig) -> None:
+    """A fitted sensor's loops for learning run only at a result, here one that it believes."""
+    readings = np.array([[s.nominal for s in config.sampled]] * 3)
+    sensor, rows = SoftSensor(config).with_samples(np.arange(3) * config.sample_time, readings)
+    for name, at in config.labs.items():
+        value = float(rows.values[1, len(config.states) + at])
+        result = LabResult(name, name, value, config.sample_time, overrule_gate=True)
+        sensor.with_result(result)
+
+
+def _fitted(folder: Path) -> SensorConfig:
+    """The least one that has a curved part, a calculated input and a composite."""
+    one, never = np.ones(1), math.inf
+    prior = Prior(np.zeros(1, np.int64), one, one, 3, never, 1, never, 0, 0, 1, 1, 1, 1)
+    member = Member("curved", Transform(NONE, 0, 0, 0, 0, 1), prior)
+    ensemble = Ensemble([member], np.ones((1, 1)), 1, 1)
+    terms, visited = [LabTerm(0, 1, 1)], np.zeros((2, 1))
+    lab = LabModel(terms, ensemble, ensemble.before_any(), (0, 0), 1, visited)
+    inputs, tags = [InputHistory("v", 0, 1, -1, 1)], [TagHistory("u", 0, 1, 0, 1, 1, 0.5)]
+    data = FittedData(SECOND, inputs, None, {"y": lab}, {}, [], tags, np.eye(1))
+    (folder / "sensor.npz").write_bytes(packed(data))
+    keys = {
+        "sample_time": 1,
+        "inputs": [{"name": "u"}, {"name": "v", "formula": "2 * u"}],
+        "measurements": [{"name": "y", "lab": True, "std": 1, "averaged_over": 2}],
+        "model": {"type": "fitted", "data": "sensor.npz"},
+    }
+    return load_text(folder / "sensor.yaml", json.dumps(keys))
 
 
 def _kinds() -> Iterator[tuple[str, dict[str, Any]]]:
