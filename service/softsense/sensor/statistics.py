@@ -151,7 +151,7 @@ def whiteness(state: Matrix, i: int) -> float:
 
 def autocorrelation(row: Vector) -> list[float]:
     filled = 1 - (1 - 1 / _WHITENESS_MEMORY) ** (row[COUNT] - np.arange(1, LAGS + 1))
-    return [float(each) for each in np.clip(row[AUTO:] / filled / row[NIS], -1, 1)]
+    return [float(each) for each in np.clip(row[AUTO:LATELY] / filled / row[NIS], -1, 1)]
 
 
 @jit(inline="always")
