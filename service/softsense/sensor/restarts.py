@@ -27,7 +27,7 @@ def quality_after_run(config: SensorConfig, segment: Segment, run: FilterRun) ->
     """Of each of a segment's samples."""
     start, settle, warm_up = segment.start, _settle_samples(config), config.estimator.warm_up
     is_settled = start.sample - start.failed_at > settle and start.sample - start.first >= warm_up
-    if is_settled and not np.count_nonzero(run.failed) and _is_finite(run.values, run.stds):
+    if _is_finite(run.values, run.stds) and is_settled and not np.count_nonzero(run.failed):
         return segment.quality
     quality = segment.quality.copy()
     for code, _, is_so in causes_after_run(config, segment, run):

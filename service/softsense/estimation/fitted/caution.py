@@ -38,12 +38,17 @@ class Ground(NamedTuple):
 def with_sensitivity(
     ground: Ground, ensemble: Ensemble, learned: Learned, x: Vector, used: Integers, moves: Matrix
 ) -> Ground:
-    """`moves` has the terms' displacements as each of the inputs `used` goes up, and then down."""
+    """`moves` has the terms' displacements as each of the inputs `used` goes up, and then down.
+
+    It has them for several times after the step, and the largest effect counts: terms that cancel
+    in the end may still swing the estimate on the way.
+    """
     x = np.append(np.clip(x[:-1], *ground.visited), x[-1])
-    X = np.vstack([x, x + moves])
+    X = np.vstack([x, *(x + moves)])
     means = ensemble.predict(learned, X, np.zeros(len(X))).mean
     squares, old = np.zeros(len(ground.sensitivity)), ground.sensitivity**2
-    squares[used] = np.square(means[1:] - means[0]).reshape(2, -1).mean(axis=0)
+    effects = np.square(means[1:] - means[0]).reshape(len(moves), 2, len(used))
+    squares[used] = effects.mean(axis=1).max(axis=0)
     new = np.where(np.isnan(old), squares, old + _SENSITIVITY_SHARE * (squares - old))
     return ground._replace(sensitivity=np.sqrt(new))
 

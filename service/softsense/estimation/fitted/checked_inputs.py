@@ -123,16 +123,16 @@ class CheckedInputs:
         state[ic.VERDICT], state[ic.BEST_VARIANCE] = ic.LOST, memory[_MOMENTS][0].diagonal()
         return {_TAGS: state}
 
-    def suspects(self, memory: Mapping[str, Matrix]) -> tuple[Integers, Matrix]:
-        """The inputs that were replaced although they are read; and for each a row of moves, which
-        takes it from its replacement to its reading."""
+    def suspects(self, memory: Mapping[str, Matrix]) -> tuple[Integers, Matrix, Matrix]:
+        """The inputs that are suspect. For each, a row of moves takes it from the value in use to
+        its replacement, and another to its reading."""
         state = memory[_TAGS]
         which = state[ic.VERDICT] >= ic.SUSPECT
         columns = self.tags.columns[which]
-        moves = np.zeros((len(columns), len(self.scales)))
+        moves = np.zeros((2, len(columns), len(self.scales)))
         used = self.standardised(memory[_USED][None])[0, columns]
-        moves[np.arange(len(columns)), columns] = state[ic.READ, which] - used
-        return columns, moves
+        moves[:, np.arange(len(columns)), columns] = state[[ic.BEST, ic.READ]][:, which] - used
+        return columns, moves[0], moves[1]
 
     def judge(self, memory: dict[str, Matrix], evidence: Vector, is_harmless: Flags) -> Flags:
         """Accept the suspects that the lab has borne out, and those that have long done no harm.

@@ -39,7 +39,8 @@ _MARGIN = 10.0  # of a squared residual, within which two culprits cannot be tol
 _SLOW_WEIGHT = 2.0  # of the slow mean, which has less noise, in the choice of a culprit
 _MILD = 0.4  # of a slow residual that is not yet a drift: how far the reading is in doubt
 _NEW_PLACE = 20.0  # the squared distance of the other tags at which a variance has doubled
-_GROSS = 4.0  # gates
+_FAR, _GROSS = 3.0, 4.0  # gates
+_DRIFT_ODDS = 2.0  # their logarithm, that a reading which has drifted is right
 _LEAST_SLOW_VARIANCE = 0.3
 
 
@@ -255,6 +256,18 @@ def _accuse(
     return False
 
 
+@jit(inline="always")
+def _chance_right(verdict: int, squared_gates: float, evidence: float) -> float:
+    """That a suspect reading is right. It is the likelier, the nearer it is to the gate.
+
+    Plants do not jump, but their upsets do build up as a drift does. So a reading that has drifted
+    has the benefit of the doubt, until the lab speaks against it.
+    """
+    if verdict == SUSPECT:
+        return 0.5 / max(squared_gates, 1) ** 2
+    return 1 / (1 + math.exp(-_DRIFT_ODDS - evidence)) / max(squared_gates / _FAR**2, 1) ** 2
+
+
 @jit(error_model="numpy")
 def _replace(
     check: Check,
@@ -304,8 +317,8 @@ def _replace(
             verdict, doubt = IN_DOUBT, _MILD * work[_SLOWLY, i] * std**2
 
         used, spread = best, variance
-        if verdict >= SUSPECT:  # the nearer the gate, the likelier that the reading is right
-            right = 0.5 / max(doubt**2 / variance / gate**2, 1) ** 2
+        if verdict >= SUSPECT:
+            right = _chance_right(verdict, doubt**2 / variance / gate**2, state[EVIDENCE, i])
             used, spread = best + right * doubt, variance + right * (1 - right) * doubt**2
         elif verdict == IN_DOUBT:
             spread = doubt**2 / 4
@@ -350,7 +363,9 @@ def _learn(
             state[SLOW_VARIANCE, i] += share * (
                 min(work[_SLOWLY, i] ** 2 / W[i, i], 9) - state[SLOW_VARIANCE, i]
             )
-        for j in range(n):
+        # Mirrored, or rounding errors would feed on themselves while many tags are lost.
+        for j in range(i + 1):
             new = weight**2 * d[i] * d[j] - (W[i, j] if is_unseen[i] and is_unseen[j] else 0.0)
             moments[0, i, j] += share * (new - moments[0, i, j])
+            moments[0, j, i] = moments[0, i, j]
     moments[1, 0, 0] = 0  # to be inverted anew

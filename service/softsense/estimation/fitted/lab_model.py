@@ -16,6 +16,7 @@ _WARY = 2.0  # deviations, beyond which a result teaches less
 _LEAN_KEPT, _LEAN_LIMIT = 0.6, 4.0
 _OFFSET_MEMORY, _LONGEST_START = 6, 20  # lab intervals
 _DOUBT, _FIRST_AFTER_START = 3, 3  # times a variance; since those errors last for several results
+_HORIZONS = 4
 _LARGEST = 1e100  # so that a wild result's square is finite
 
 
@@ -25,6 +26,15 @@ class LabTerm(NamedTuple):
     input: int
     dead_time: int
     time_constant: float
+
+
+def step_responses(terms: Sequence[LabTerm]) -> Matrix:
+    """How far the terms have followed a step: at a few times, and at last. The grade's is 0."""
+    _, dead_times, lags = np.array(terms, np.float64).reshape(-1, 3).T
+    delays = np.unique(dead_times + lags)[:-1]
+    times = np.append(delays[:: len(delays) // _HORIZONS + 1], math.inf)[:, None]
+    followed = -np.expm1(-np.maximum(times + 1 - dead_times, 0) / np.maximum(lags, 1e-9))
+    return np.column_stack([followed, np.zeros(len(times))])
 
 
 @dataclass(frozen=True)

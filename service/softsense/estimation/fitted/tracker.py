@@ -31,6 +31,7 @@ from softsense.estimation.fitted.lab_model import (
     Standing,
     Verdict,
     estimates,
+    step_responses,
     with_result,
 )
 from softsense.estimation.fitted.trailing_mean import TrailingMean
@@ -47,6 +48,7 @@ class Tracker:
         for formula in reversed(inputs.formulas):
             needed.update(formula.operands.tolist() * (formula.column in needed))
         self.needed = np.array(sorted(needed), np.int64)
+        self._responses = step_responses(model.terms)
         self._mean = TrailingMean(rules.window) if rules.window > 1 else None
         self._members = [
             tuple(f"{at}.{i}.{part}" for part in Posterior._fields)
@@ -180,12 +182,13 @@ class Tracker:
         """
         if standing.unconfirmed or not (checked.verdicts[0] >= ic.SUSPECT).any():
             return np.zeros(len(x))
-        columns, moves = self._inputs.suspects(memory)
+        columns, to_replaced, to_read = self._inputs.suspects(memory)
         if not len(columns):
             return np.zeros(len(x))
-        shifts = self._shifts(checked.u[0], np.vstack([moves, moves.sum(axis=0)]))
+        moves, u = to_read - to_replaced, checked.u[0]
+        cases = np.vstack([0 * u, moves, moves.sum(axis=0)]) + to_replaced.sum(axis=0)
         x = trailing if self.rules.averaged_over > 1 else x
-        X, ages = np.vstack([x, x + shifts]), np.full(len(shifts) + 1, standing.age)
+        X, ages = x + self._shifts(u, cases), np.full(len(cases), standing.age)
         means, variances, _ = estimates(self.ensemble, self.rules, standing, X, ages)
         # A result that fits neither must not decide between them.
         squares = np.minimum(np.abs(value - means), 1e100) ** 2
@@ -193,7 +196,8 @@ class Tracker:
         evidence = ratios[:-1] if ratios[-1] < ratios[:-1].max() + 1 else ratios[-1]
         effects = standing.ground.sensitivity[columns] * np.abs(moves).sum(axis=1)
         is_harmless = effects < MATTERS * variances[0] ** 0.5
-        return np.asarray(self._inputs.judge(memory, evidence, is_harmless) @ shifts[:-1])
+        is_accepted = self._inputs.judge(memory, evidence, is_harmless)
+        return np.asarray(is_accepted @ self._shifts(u, to_read))
 
     def _assess(
         self,
@@ -210,6 +214,7 @@ class Tracker:
     def _sensed(self, standing: Standing, x: Vector, u: Vector) -> Standing:
         units = np.eye(len(u))[self.needed]
         moves = self._shifts(u, np.vstack([units, -units])).clip(-3, 3)
+        moves = moves * self._responses[:, None]
         ground, learned = standing.ground, standing.learned
         return standing._replace(
             ground=with_sensitivity(ground, self.ensemble, learned, x, self.needed, moves)
