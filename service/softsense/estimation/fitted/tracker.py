@@ -189,10 +189,14 @@ class Tracker:
         cases = np.vstack([0 * u, moves, moves.sum(axis=0)]) + to_replaced.sum(axis=0)
         x = trailing if self.rules.averaged_over > 1 else x
         X, ages = x + self._shifts(u, cases), np.full(len(cases), standing.age)
-        means, variances, _ = estimates(self.ensemble, self.rules, standing, X, ages)
+        means, variances, biases = estimates(self.ensemble, self.rules, standing, X, ages)
+        errors, effect = np.clip(value - means, -1e100, 1e100), means[1:] - means[0]
+        # The bias may have taken up a drift before it was seen, which must not speak for the drift.
+        is_drift = checked.verdicts[0, columns] == ic.DRIFTING
+        taken_up = _towards(-biases[0], effect) * np.append(is_drift, is_drift.any())
+        squares = np.array([errors[0] - _towards(errors[0], taken_up), errors[1:]]) ** 2
         # A result that fits neither must not decide between them.
-        squares = np.minimum(np.abs(value - means), 1e100) ** 2
-        ratios = (squares[0] - squares[1:]) / 2 / max(variances[0] + noise, squares.min())
+        ratios = (squares[0] - squares[1]) / 2 / max(variances[0] + noise, squares.min())
         evidence = ratios[:-1] if ratios[-1] < ratios[:-1].max() + 1 else ratios[-1]
         effects = standing.ground.sensitivity[columns] * np.abs(moves).sum(axis=1)
         is_harmless = effects < MATTERS * variances[0] ** 0.5
@@ -224,3 +228,8 @@ class Tracker:
         """Of the points, for each row of lasting moves in the inputs."""
         shifts = self._inputs.displacements(u, moves)[:, self._sources]
         return np.column_stack([shifts, np.zeros(len(moves))])
+
+
+def _towards(value: float, ends: Vector) -> Vector:
+    """The value, held between 0 and each end."""
+    return np.clip(value, np.minimum(ends, 0), np.maximum(ends, 0))
