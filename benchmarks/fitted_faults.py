@@ -39,10 +39,18 @@ def faults(config, seed, spreads):
         for name in needed:
             yield kind, [name], (spoilt(tags, spreads, [name], change), lab, truth)
     for names in zip(needed, np.roll(needed, 1).tolist(), strict=True):
-        yield "two jump by 5", names, (spoilt(tags, spreads, names, changes["jump by 5"]), lab, truth)
+        yield (
+            "two jump by 5",
+            names,
+            (spoilt(tags, spreads, names, changes["jump by 5"]), lab, truth),
+        )
     for name in sorted(config.witnesses)[:2]:
         yield "a witness lost", [], (spoilt(tags, spreads, [name], changes["lost"]), lab, truth)
-    yield "a result 20 % high", [], simulate(seed, COUNT, [Event("typo", ONSET, ONSET + 120, size=1.2)])
+    yield (
+        "a result 20 % high",
+        [],
+        simulate(seed, COUNT, [Event("typo", ONSET, ONSET + 120, size=1.2)]),
+    )
     for kind in ("new_feed", "stop"):
         yield kind, [], simulate(seed, COUNT, [Event(kind, ONSET, END)])
 
@@ -71,7 +79,9 @@ def main(folder):
                     after.rmse / clean[AFTER].rmse,
                 ]
             )
-    for name, each in zip(("RMSE", "in band", "good", "alarms a day"), np.transpose(healthy), strict=True):
+    for name, each in zip(
+        ("RMSE", "in band", "good", "alarms a day"), np.transpose(healthy), strict=True
+    ):
         print(f"healthy, {name}: {each.mean():.3g} [{each.min():.3g} to {each.max():.3g}]")
     print("| fault | runs | flagged | minutes | replaced | misleading | usable | error | after |")
     for kind, rows in found.items():

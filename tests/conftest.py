@@ -1,5 +1,6 @@
 import gc
 import os
+import pickle
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
 from kit import forking
+from kit.dryer import fit_dryer
 from kit.fitted import Fitting, fit_blender
 from kit.postgres import Postgres
 from kit.services import Command, Services
@@ -57,10 +59,27 @@ def services(tmp_path, store):
         yield started
 
 
+def fitted_once(tmp_path_factory, fit):
+    """By the first worker that needs it."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / fit.__name__
+    with FileLock(folder.with_suffix(".lock")):
+        if not (done := folder / "sensor.pickle").exists():
+            folder.mkdir(exist_ok=True)
+            done.write_bytes(pickle.dumps(fit(folder)))
+    return pickle.loads(done.read_bytes())
+
+
 @pytest.fixture(scope="session")
 def blender_sensor(tmp_path_factory):
     """A fitted sensor with a calculated input, a sign, a grade and rough sampling times."""
-    return fit_blender(tmp_path_factory.mktemp("blender"), "--time-std", "2s")
+    return fitted_once(tmp_path_factory, fit_blender)
+
+
+@pytest.fixture(scope="session")
+def dryer_sensor(tmp_path_factory):
+    """A fitted sensor with witnesses, as identify writes it with no hints."""
+    return fitted_once(tmp_path_factory, fit_dryer)
 
 
 @pytest.fixture

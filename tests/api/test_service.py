@@ -21,6 +21,8 @@ def test_sensors_are_listed_and_described(services):
         "lab": False,
         "range": [None, None],
         "gate": None,
+        "formula": None,
+        "witness": False,
     }
     assert (described["sample_time"], described["window"]) == (1, 86400)
     assert services.client(api.url, "tårn 2").lab(0, 1).status_code == 201

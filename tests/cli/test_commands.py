@@ -44,9 +44,21 @@ def test_backtest_writes_rows_and_one_json_object(run, tmp_path):
         }
     )
     header, *rows = (line.split(",") for line in (tmp_path / "out.csv").read_text().splitlines())
-    assert header == ["time", "x", "x_std", "y", "y_std", "lab", "lab_std", "quality"]
-    assert [(row[0], row[-1]) for row in rows] == [("0", "uncertain"), ("1", "good"), ("2", "good")]
+    assert header == ["time", "x", "x_std", "y", "y_std", "lab", "lab_std", "quality", "reasons"]
+    assert [(row[0], *row[-2:]) for row in rows] == [
+        ("0", "uncertain", "measurement_missing:y"),
+        ("1", "good", ""),
+        ("2", "good", ""),
+    ]
+    assert summary["reasons"] == {"measurement_missing:y": 1}
     assert [float(row[1]) for row in rows] == pytest.approx([0, 0, 2 / 13])
+
+
+def test_backtest_writes_only_the_signals_that_are_asked_for(run, tmp_path):
+    assert run("backtest walk.yaml data.csv --signals lab,x --out out.csv").exit_code == 0
+    assert (tmp_path / "out.csv").read_text().startswith("time,lab,lab_std,x,x_std,quality,reasons")
+    refused = run("backtest walk.yaml data.csv --signals lap --out out.csv")
+    assert (refused.exit_code, "Did you mean lab?" in refused.stderr) == (1, True)
 
 
 @pytest.mark.parametrize(

@@ -182,6 +182,19 @@ def test_other_demos_show_the_truth_near_the_estimate(services, plant):
 
 
 @pytest.mark.slow
+def test_dryers_sensor_carries_on_when_its_thermometer_fails_over_opc_ua(services):
+    demo = services.command("demo", "dryer", "--port", 0, "--seed", 1)
+    demo.await_output("Starting", seconds=600)
+    said = r"input_replaced: outlet_temperature[\s\S]*?"
+    line = demo.await_output(
+        said + r"(?:.*uncertain.*\n){3}.*:\d\d +(\S+) +(\S+) \+- (\S+)", seconds=120
+    )
+    truth, value, band = map(float, line.groups())
+    assert abs(value - truth) < 2 * band < 0.8  # as it reads, the estimate would be 0.5 too low
+    stop(demo)
+
+
+@pytest.mark.slow
 def test_any_sensor_file_can_be_simulated_even_one_that_is_pushed_to(services, tmp_path):
     sensor = driven(sample_time="50ms")
     _, url = services.process(sensor)

@@ -4,6 +4,7 @@ import re
 
 from playwright.sync_api import expect
 
+from kit.dryer import start_dryer
 from kit.pages import press, readout_at, show_seconds, value_of
 from kit.sensors import at, driven, walk
 from kit.services import eventually
@@ -123,3 +124,17 @@ def test_overview_of_hundreds_puts_the_troubled_first_and_filters(services, page
     services.stop()
     expect(page.locator("#lost")).to_be_visible()
     expect(page.locator("td.value span")).to_be_hidden()
+
+
+def test_suspect_input_stands_beside_what_is_expected_until_a_reset(dryer_sensor, services, page):
+    api, samples = start_dryer(services, dryer_sensor, offset_from=100, count=140)
+    api.push(dict(samples[:130]))
+    page.goto(api.url)
+    row = page.locator("table.inputs tr", has_text="outlet_temperature")
+    expect(row).to_contain_text(f"{samples[129][1]['outlet_temperature']:.2f}")
+    expect(row).to_contain_text("Suspect")
+    press(page, "Reset health")
+    page.get_by_role("dialog").get_by_role("button", name="Reset").click()
+    expect(page.locator(".health")).to_contain_text("Last reset by")
+    api.push(dict(samples[130:]))
+    expect(row).to_contain_text("as read")

@@ -11,7 +11,7 @@ from softsense.offline.recording import Recording, Report
 from softsense.sensor.estimate import Rows
 from softsense.sensor.grid import Grid
 from softsense.sensor.lab import LabResult
-from softsense_simulators.dryer import STEP, TAGS, Dryer, untidy
+from softsense_simulators.dryer import STEP, TAGS, Dryer, Event, untidy
 
 HOUR, LAB_DELAY = 3600 // STEP, 300 // STEP  # samples
 US = STEP * 1_000_000
@@ -35,6 +35,14 @@ def fit_dryer(folder, seed=1, hours=48):
     sensor = read_yaml(folder / "dryer.yaml")
     sensor["model"]["data"] = str(folder / sensor["model"]["data"])
     return sensor
+
+
+def start_dryer(services, sensor, offset_from, count):
+    """Also returns samples to push, in which the outlet's thermometer comes to read 8 C high."""
+    tags = simulate(2, count, [Event("offset", offset_from, count, "outlet_temperature", 8)])[0]
+    names = [signal["name"] for signal in sensor["inputs"]]
+    samples = [(STEP * k, {name: tags[name][k].item() for name in names}) for k in range(count)]
+    return services.start(sensor), samples
 
 
 def readings_of(config, tags):

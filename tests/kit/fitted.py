@@ -21,13 +21,13 @@ def blender(seed, count=1500):
     return {"oil": oil, "water": water, "heat": heat, "product": GRADES[grade]}, truth
 
 
-def fit_blender(folder, *options):
+def fit_blender(folder):
     """Returns the sensor as a dict, whose data file is named by its full path."""
     columns, truth = blender(0)
     lab = now_and_then(np.random.default_rng(1), truth, 10, 0.03)
     data = write_table(folder / "history.csv", time=np.arange(len(lab)), **columns, lab=lab)
     names = "--inputs", "heat", "--lab-measurements", "lab", "--grade", "product"
-    steering = "--calculate", "ratio = oil / water", "--sign", "heat=-", *options
+    steering = "--calculate", "ratio = oil / water", "--sign", "heat=-", "--time-std", "2s"
     answer("identify", data, *names, *steering, "--out", folder / "blender.yaml")
     sensor = read_yaml(folder / "blender.yaml")
     sensor["model"]["data"] = str(folder / sensor["model"]["data"])

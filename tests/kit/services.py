@@ -82,14 +82,14 @@ class Command:
     def output(self):
         return self._log.read_text()
 
-    def await_output(self, pattern):
+    def await_output(self, pattern, seconds=90):
         def found():
             is_running = self.process.poll() is None
             match = re.search(pattern, self.output)
             assert match or is_running, self.output
             return match
 
-        return eventually(found, 90)
+        return eventually(found, seconds)
 
     def kill(self):
         self.process.kill()

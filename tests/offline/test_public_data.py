@@ -15,7 +15,10 @@ SCORES = runpy.run_path(str(ROOT / "benchmarks" / "scores.py"))
     ("plant", "most", "static"),
     [
         *zip(
-            SCORES["PLANTS"], (0.055, 0.040, 0.023, 1.4), (0.161, 0.0598, 0.0497, 2.34), strict=True
+            SCORES["PLANTS"],
+            (0.0457, 0.0389, 0.0224, 1.14),
+            (0.161, 0.0598, 0.0497, 2.34),
+            strict=True,
         )
     ],
     ids=[plant[3] for plant in SCORES["PLANTS"]],

@@ -151,7 +151,7 @@ def test_guards_keep_a_wild_lab_result_from_kicking_the_valve_even_across_a_rest
     node.start(TAGS)
     guards = {"write_limits": [0, 8], "write_max_step": 0.25, "process_std": 0}
     lab = {"name": "lab", "std": 1e-4, "lab": True}
-    sensor = polled(node.endpoint, state=guards)
+    sensor = polled(node.endpoint, state=guards) | {"health": {"disable": ["outlier"]}}
     sensor["measurements"][1] = lab
     api = services.start(sensor)
     body = {

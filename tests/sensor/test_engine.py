@@ -137,8 +137,8 @@ def test_reading_outside_its_range_is_missing_and_named(new):
     measurements = [{"name": "y", "std": 1, "range": [0, 10]}, walk()["measurements"][1]]
     sensor = fed(new(walk(measurements=measurements)), {0: 10, 1: 11})
     assert belief(sensor) == pytest.approx((5, 1.5))
-    (reason,) = sensor.estimate().reasons
-    assert (reason.code, reason.signal) == ("out_of_range", "y")
+    reason, first_reading = sensor.estimate().reasons
+    assert (reason.code, reason.signal, first_reading.code) == ("out_of_range", "y", "outlier")
     assert "reads 11, outside its range of 0 to 10" in reason.message
 
 

@@ -88,7 +88,7 @@ def test_no_backtest_row_changes_when_later_data_do(blender_sensor, tmp_path, ke
         return (tmp_path / "rows.csv").read_text().splitlines()
 
     whole, changed, shorter = rows(2, 300), rows(3, 300), rows(4, cut + 1)
-    assert whole[0] == "time,lab_bias,lab_bias_std,lab,lab_std,quality"
+    assert whole[0] == "time,lab_bias,lab_bias_std,lab,lab_std,quality,reasons"
     assert whole[: cut + 2] == changed[: cut + 2] == shorter
     assert whole[cut + 9] != changed[cut + 9]
 

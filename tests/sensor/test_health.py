@@ -68,9 +68,41 @@ def test_statistical_alarm_waits_for_200_readings_and_ends_with_its_cause(tmp_pa
     assert reasons(walked(tmp_path, [*y, *(x + v)[400:] - x[399] + y[-1]])) == set()
 
 
-def test_believed_spike_is_an_alarm(tmp_path):
-    y = sum(truth_and_noise(300))
-    assert ("outlier", "y") in reasons(walked(tmp_path, [*y, y[-1] + 30]))
+@pytest.mark.parametrize("count", [0, 1, 300])
+def test_believed_spike_is_an_alarm_from_the_first_sample(tmp_path, count):
+    y = sum(truth_and_noise(300))[:count]
+    assert ("outlier", "y") in reasons(walked(tmp_path, [*y, sum(y[-1:]) + 30]))
+
+
+def test_believed_wild_result_is_an_alarm_until_the_next(tmp_path):
+    wild, sound = result(2, 10 * (1 + 0.62) ** 0.5), result(30, 0)
+    assert reasons(walked(tmp_path, np.zeros(40), [wild])) == {("outlier", "lab")}
+    assert reasons(walked(tmp_path, np.zeros(40), [wild, sound])) == set()
+
+
+def test_alarm_against_holding_ends_soon_after_huge_errors_do(tmp_path):
+    x, v = truth_and_noise(700)
+    lab = x + np.random.default_rng(2).normal(size=700)
+    y, results = (
+        x + v + 1e4 * (np.arange(700) < 400),
+        [result(k, lab[k]) for k in range(5, 700, 10)],
+    )
+    found = [reasons(walked(tmp_path, y[:count], results)) for count in (400, 550)]
+    assert [("worse_than_hold_last", "lab") in each for each in found] == [True, False]
+
+
+def test_reset_clears_an_alarm_and_changes_no_estimate(tmp_path):
+    y = 2 * sum(truth_and_noise(400))
+    sensor = walked(tmp_path, y[:-1])
+    kept, reset = (fed(each, {399: y[-1]}) for each in (sensor, sensor.with_reset()))
+    assert (("innovations_large", "y") in reasons(kept), reasons(reset)) == (True, set())
+    assert (belief(reset), reset.health()[0].count) == (belief(kept), 1)
+
+
+def test_output_that_overflows_is_marked_failed(tmp_path):
+    model = {"type": "discrete", "A": [[1]], "C": [[1], [1]], "H": [[1e308]]}
+    sensor = walked(tmp_path, [5, 5], outputs=[{"name": "z"}], model=model)
+    assert reasons(sensor) == {("computation_failed", "z")}
 
 
 def test_lab_that_disagrees_with_the_instrument_is_drift_and_loses_to_holding(tmp_path):
@@ -87,6 +119,12 @@ def test_frozen_instrument_is_named_until_it_moves(tmp_path):
     keys = {"measurements": [{"name": "y", "std": 1, "frozen_after": "3s"}, LAB]}
     found = [reasons(walked(tmp_path, [0, 1, 1, NAN, 1, 2][:count], **keys)) for count in (3, 5, 6)]
     assert found == [set(), {("frozen", "y")}, set()]
+
+
+def test_frozen_reading_is_not_used(tmp_path):
+    keys = {"measurements": [{"name": "y", "std": 1, "frozen_after": "2s"}, LAB]}
+    expected = scalar_filter({0: [0], 1: [1], 2: [1], 6: [2]}, 7)
+    assert belief(walked(tmp_path, [0, 1, 1, 1, 1, 1, 2], **keys)) == pytest.approx(expected)
 
 
 def test_overdue_lab_counts_from_the_last_sampling_time(tmp_path):

@@ -2,9 +2,10 @@
 
 import pytest
 
+from kit.dryer import start_dryer
 from kit.labs import lab_only, oracle_x, start_at_9, x_of
 from kit.sensors import at, walk
-from kit.services import codes, lab_body
+from kit.services import codes, lab_body, on_both_stores
 
 
 @pytest.mark.parametrize(
@@ -79,3 +80,32 @@ def test_health_has_the_alarms_and_their_figures_also_after_a_restart(services):
         figures = found["measurements"]["lab"]
         assert (figures["count"], figures["armed"], figures["last_used_at"]) == (1, False, at(3))
         assert (figures["mean"], figures["nis"]) == approx((5 / 5**0.5, 5))
+
+
+@on_both_stores
+def test_reset_accepts_a_suspect_input_and_a_rerun_repeats_it(dryer_sensor, services):
+    api, samples = start_dryer(services, dryer_sensor, offset_from=100, count=160)
+    api.push(dict(samples[:130]))
+    before = api.read("health")
+    outlet = before["inputs"]["outlet_temperature"]
+    assert (outlet["status"], outlet["reading"] - outlet["used"]) == (
+        "suspect",
+        pytest.approx(8, abs=1),
+    )
+    assert ("input_suspect", "outlet_temperature") in codes(api.read("estimate"))
+    assert len(api.post("health/reset").json()["resets"]) == 1
+    api.push(dict(samples[130:]))
+    after, estimate = api.read("health"), api.read("estimate")
+    outlet = after["inputs"]["outlet_temperature"]
+    assert (outlet["status"], outlet["used"]) == ("trusted", outlet["reading"])
+    services.sql("delete from checkpoints")
+    api = services.start(dryer_sensor)
+    assert api.read("estimate")["signals"] == estimate["signals"]
+    assert [api.read("health")[key] for key in ("inputs", "resets")] == [
+        after["inputs"],
+        after["resets"],
+    ]
+
+
+def test_reset_before_the_first_sample_changes_nothing(services):
+    assert services.start(walk()).post("health/reset").json()["resets"] == []

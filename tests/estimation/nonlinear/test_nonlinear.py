@@ -103,7 +103,7 @@ def test_late_lab_result_gives_the_estimate_of_an_on_time_one(tmp_path, estimato
 def test_singular_initial_covariance_runs(tmp_path, estimator):
     sensor = equations(SWING, {"y": "a + b"}, group="next", estimator={"type": estimator})
     sensor["states"] = [{"name": "a", "initial_std": 0}, {"name": "b", "initial_std": 1}]
-    _, rows = run(load(tmp_path, sensor), ROWS)
+    _, rows = run(load(tmp_path, sensor | {"health": {"disable": ["outlier"]}}), ROWS)
     assert_allclose(rows.values[0, :2], [0, Y[0] / 1.01])
     assert not rows.quality.any()
 

@@ -98,7 +98,7 @@ def test_running_formula_leaves_stops_out_and_rests_the_sensor(fitting, rng):
     assert found["lab"]["q"]["gains"]["a"] == pytest.approx(2, abs=0.06)
     fitting.backtest(lab, **tags)
     rows = (fitting.folder / "rows.csv").read_text().splitlines()[1:]
-    assert [row.endswith("bad") for row in rows] == is_down[1200:].tolist()
+    assert [",bad,unit_down" in row for row in rows] == is_down[1200:].tolist()
 
 
 def test_untidy_stretches_are_listed_with_their_times_and_can_be_taken_back(fitting, rng):
