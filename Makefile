@@ -12,8 +12,9 @@ install: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 4 --dist worksteal $(if $(ALL),,-m "not slow") $(ARGS)
 
-# In about 40 minutes, on a machine that does nothing else. Or some: make bench ONLY="filters serving"
-ONLY ?= filters nonlinear serving whole_site takeover step_cost long_history accuracy detection
+# In about an hour, on a machine that does nothing else. Or some: make bench ONLY="filters serving"
+ONLY ?= filters nonlinear serving whole_site takeover step_cost long_history accuracy detection \
+	fitted_faults fitted_cost
 bench: .venv/installed-dev
 	@$(BIN)/pip install --quiet --editable '.[bench]'
 	@set -e; for name in $(ONLY); do \

@@ -50,7 +50,7 @@ def main(work):
         writer.join()
     sensor, names = work / "s.yaml", ("--inputs", ",".join(INPUTS), "--lab-measurements", "quality")
     measure("identify, a year", "identify", work / "year.csv", *names, "--out", sensor)
-    print(f"  it has {sensor.read_text().count('{from:')} terms")
+    print(f"  it reads {sensor.read_text().count('nominal:') - 1} tags")
     seconds = {
         name: measure(
             f"backtest, a {name}", "backtest", sensor, work / f"{name}.csv", "--lab-delay", "2h"

@@ -83,14 +83,18 @@ def test_client_example_runs(services, monkeypatch, capsys):
     assert capsys.readouterr().out == "[6.2  6.35] [4.8 4.8 4.8 4.8 4.8]\n"
 
 
+@pytest.mark.slow
 def test_tutorial_gives_a_sensor_that_beats_its_rivals_and_simulates(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S))
-    assert [invoke(*line.split()[1:]).exit_code for line in text.splitlines()] == [0] * 5
-    assert invoke("simulate", "quality.yaml", "--export", "own.csv", "--seed", 1).exit_code == 0
-    for data in ("this_week.csv", "own.csv"):
-        (found,) = answer("backtest", "quality.yaml", data, "--lab-delay", 15)["lab"].values()
-        assert found["rmse"] < min(found["rmse_static_regression"], found["rmse_hold_last"])
+    done = [invoke(*shlex.split(line)[1:]) for line in text.splitlines()]
+    assert [each.exit_code for each in done] == [0] * 5
+    for why in ("mistyped result", "stop", "start", "stuck (outlet_temperature)"):
+        assert f"Z: {why}" in done[2].stdout
+    assert invoke("simulate", "dryer.yaml", "--export", "own.csv", "--seed", 1).exit_code == 0
+    for data in ("later.csv", "own.csv"):
+        (found,) = answer("backtest", "dryer.yaml", data, "--lab-delay", "5min")["lab"].values()
+        assert found["rmse_good"] < min(found["rmse_static_regression"], found["rmse_hold_last"])
         assert found["coverage_95"] > 0.9
 
 

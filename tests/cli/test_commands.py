@@ -41,6 +41,8 @@ def test_backtest_writes_rows_and_one_json_object(run, tmp_path):
             "coverage_95": 1,
             "rmse_hold_last": 1,
             "unscored": 0,
+            "count_good": 1,
+            "rmse_good": 11 / 13,
         }
     )
     header, *rows = (line.split(",") for line in (tmp_path / "out.csv").read_text().splitlines())

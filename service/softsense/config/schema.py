@@ -349,6 +349,7 @@ class SensorConfig:
         watch: list[object] = [
             (s.name, s.gate, s.gate_patience) for s in self.measurements if s.gate < math.inf
         ]
+        watch += [(s.name, s.frozen_after) for s in self.measurements if s.frozen_after]
         if when := self.run_condition:
             watch.append((when.signal.name, when.signal.range, when.above, when.below))
         if self.fitted:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsense.config.schema import SensorConfig
-from softsense.estimation.core.arrays import Integers, Vector
+from softsense.estimation.core.arrays import Flags, Integers, Vector
 from softsense.offline.backtest import Backtest
 from softsense.offline.baselines import hold_last, static_regression
 from softsense.offline.recording import Recording
@@ -25,10 +25,14 @@ class Score:
     rmse_hold_last: float | None
     rmse_static_regression: float | None
     unscored: int  # results for whose time the computation had failed
+    count_good: int  # those drawn while quality was good
+    rmse_good: float | None
 
     def lines(self) -> dict[str, str]:
+        good = self.rmse_good if self.count_good < self.count else None
         scores = {
             "RMSE": self.rmse,
+            f"RMSE, the {self.count_good:,} of good quality": good,
             "RMSE, holding the last result": self.rmse_hold_last,
             "RMSE, static regression with bias": self.rmse_static_regression,
             "bias (estimate - lab)": self.bias,
@@ -54,6 +58,7 @@ class Comparison:
     held: Vector
     static: Vector
     unscored: int
+    is_good: Flags
 
     @property
     def errors(self) -> Vector:
@@ -66,7 +71,8 @@ class Comparison:
         rivals = (_rms(rival - self.lab) for rival in (self.held, self.static))
         bias = float(self.errors.mean()) if len(self.lab) else None
         scores = _rms(self.errors), bias, self.coverage(Z_95), next(rivals), next(rivals)
-        return Score(len(self.lab), *scores, self.unscored)
+        good = self.errors[self.is_good]
+        return Score(len(self.lab), *scores, self.unscored, len(good), _rms(good))
 
 
 def compare(
@@ -102,6 +108,7 @@ def compare(
             hold_last(every, grid, samples),
             np.full(len(scored), np.nan) if static is None else static,
             len(due) - len(scored),
+            backtest.is_good[samples],
         )
     return found
 

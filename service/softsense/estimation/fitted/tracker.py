@@ -232,4 +232,4 @@ class Tracker:
 
 def _towards(value: float, ends: Vector) -> Vector:
     """The value, held between 0 and each end."""
-    return np.clip(value, np.minimum(ends, 0), np.maximum(ends, 0))
+    return np.asarray(np.clip(value, np.minimum(ends, 0), np.maximum(ends, 0)))
