@@ -27,7 +27,9 @@ def plant(length):
 
 
 def regression():
-    terms = [{"from": t, "initial_std": 0.1, "time_constants": n} for t in TAGS for n in (5, 20, 60)]
+    terms = [
+        {"from": t, "initial_std": 0.1, "time_constants": n} for t in TAGS for n in (5, 20, 60)
+    ]
     return {
         "sample_time": 1,
         "inputs": [{"name": tag, "nominal": 50} for tag in TAGS],
@@ -41,7 +43,9 @@ def main(folder):
     tags, lab = plant(OLD + 30_000 + ROUNDS * BATCH)
     past = dict(zip(TAGS, tags[:, :30_000], strict=True))
     data = write_table(folder / "past.csv", time=range(30_000), **past, lab=lab[:30_000])
-    answer("identify", data, "--inputs", "all", "--lab-measurements", "lab", "--out", folder / "f.yaml")
+    answer(
+        "identify", data, "--inputs", "all", "--lab-measurements", "lab", "--out", folder / "f.yaml"
+    )
     fitted, (tags, lab) = read_yaml(folder / "f.yaml"), (tags[:, 30_000:], lab[30_000:])
     sensors = {"regression": regression(), "new": fitted, "old": fitted}
     print(f"The fitted sensor reads {len(fitted['inputs'])} of the tags.")
@@ -60,18 +64,27 @@ def main(folder):
         for rows in (range(first, first + EVERY) for first in range(0, OLD, EVERY)):
             apis["old"].push({k: values("old", k) for k in rows}).raise_for_status()
             results(apis["old"], rows)
-        line, process, micros = Line(url), psutil.Process(command.process.pid), {n: [] for n in apis}
+        line, process, micros = (
+            Line(url),
+            psutil.Process(command.process.pid),
+            {n: [] for n in apis},
+        )
         for _, first in zip(range(ROUNDS), count(OLD, BATCH), strict=False):
             for name, api in apis.items():
                 began = sum(process.cpu_times()[:2])
                 for k in range(first, first + BATCH):
-                    body = {"time": at(k), "values": {n: float(v) for n, v in values(name, k).items()}}
+                    body = {
+                        "time": at(k),
+                        "values": {n: float(v) for n, v in values(name, k).items()},
+                    }
                     line.ask(f"/v1/sensors/{name}/samples", body)
                     results(api, [k])
                 micros[name].append(1e6 * (sum(process.cpu_times()[:2]) - began) / BATCH)
     for name, each in micros.items():
         print(f"{name:10} {summary(each)} us")
-    print("new over the regression:", verdict(np.divide(micros["new"], micros["regression"]), 2, True))
+    print(
+        "new over the regression:", verdict(np.divide(micros["new"], micros["regression"]), 2, True)
+    )
     print("old over new:", summary(np.divide(micros["old"], micros["new"])))
 
 

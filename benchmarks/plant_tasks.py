@@ -32,8 +32,12 @@ TASKS = {
 
 def read(path, target, others, every):
     with path.open(encoding="utf-8") as file:
-        columns = {name: cells for name, *cells in zip(*csv.reader(file), strict=True) if name != "time"}
-    columns = {name: np.array([float(c or "nan") for c in cells]) for name, cells in columns.items()}
+        columns = {
+            name: cells for name, *cells in zip(*csv.reader(file), strict=True) if name != "time"
+        }
+    columns = {
+        name: np.array([float(c or "nan") for c in cells]) for name, cells in columns.items()
+    }
     lab = np.where(np.arange(len(columns[target])) % every, np.nan, columns[target])
     return np.transpose([c for name, c in columns.items() if name not in (target, *others)]), lab
 
@@ -45,9 +49,13 @@ def ours(work, readings, lab, split, delay):
     with (data := work / "data.csv").open("w", newline="") as file:
         csv.writer(file).writerows([header, *(["" if x != x else x for x in row] for row in rows)])
     names, began = ("--inputs", "all", "--lab-measurements", "lab"), time.perf_counter()
-    softsense("identify", data, *names, "--lab-delay", delay, "--until", split, "--out", work / "s.yaml")
+    softsense(
+        "identify", data, *names, "--lab-delay", delay, "--until", split, "--out", work / "s.yaml"
+    )
     seconds = time.perf_counter() - began
-    found = softsense("backtest", work / "s.yaml", data, "--lab-delay", delay, "--score-from", split)
+    found = softsense(
+        "backtest", work / "s.yaml", data, "--lab-delay", delay, "--score-from", split
+    )
     return found["lab"]["lab"], seconds
 
 
@@ -66,10 +74,20 @@ def main(folder, work):
         rivals = [*errors_of(held(readings)[rows], lab[rows], rows, delay).values()]
         ratios.append(own["rmse"] / np.array([*rivals, min(rivals)]))
         cells = own["count"], f"{own['rmse']:.3g}", f"{100 * own['coverage_95']:.0f} %"
-        print("", name, *cells, *(f"{e:.3g}" for e in rivals), f"{seconds:.0f} s |", sep=" | ", flush=True)
+        print(
+            "",
+            name,
+            *cells,
+            *(f"{e:.3g}" for e in rivals),
+            f"{seconds:.0f} s |",
+            sep=" | ",
+            flush=True,
+        )
     *each, best = np.exp(np.log(ratios).mean(axis=0))
     print("Ours over theirs, geometric mean:", *(f"{ratio:.2f}" for ratio in each))
-    print(f"Over each task's best: {best:.2f}; ours is best in {(np.array(ratios)[:, -1] < 1).sum()}")
+    print(
+        f"Over each task's best: {best:.2f}; ours is best in {(np.array(ratios)[:, -1] < 1).sum()}"
+    )
 
 
 if __name__ == "__main__":

@@ -62,7 +62,14 @@ RIVALS = {
     "locally weighted PLS": each_time(locally_weighted),
     "LightGBM": refitted(
         *(
-            LGBMRegressor(num_leaves=leaves, min_child_samples=5, learning_rate=0.05, colsample_bytree=0.5, verbose=-1, **TREES)
+            LGBMRegressor(
+                num_leaves=leaves,
+                min_child_samples=5,
+                learning_rate=0.05,
+                colsample_bytree=0.5,
+                verbose=-1,
+                **TREES,
+            )
             for leaves in (4, 15)
         )
     ),

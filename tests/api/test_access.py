@@ -80,6 +80,7 @@ def test_page_from_elsewhere_cannot_use_an_open_service(services):
 
     assert post(origin="http://evil.example") == post(origin="null") == 403
     assert post(origin="http://127.0.0.1:1") == post(f"{api.url}/v1/reload", origin="null") == 403
+    assert post("health/reset", origin="http://evil.example") == 403
     assert post(host="evil.example", origin="http://evil.example") == 403
     assert post(**{"content-type": "text/plain"}) == 415
     rebound = {"host": "evil.example:8000", "user-agent": "Mozilla/5.0"}

@@ -39,6 +39,14 @@ def with_lab_keys(sensor, **keys):
     return sensor | {"measurements": [lab | keys]}
 
 
+def unchecked(sensor):
+    """No input is ever suspect or frozen."""
+    inputs = [
+        {k: v for k, v in s.items() if k not in ("gate", "frozen_after")} for s in sensor["inputs"]
+    ]
+    return sensor | {"inputs": inputs}
+
+
 class Fitting:
     """Identify on the first half of some columns, and backtest on others."""
 

@@ -27,7 +27,7 @@ def test_identified_sensor_beats_what_plants_use(data, tmp_path, plant, most, st
     found = SCORES["lab_plant"](data, tmp_path, plant, answer)
     assert found["rmse"] <= most
     assert found["coverage_95"] >= 0.88
-    assert found["rmse_static_regression"] == pytest.approx(static, rel=0.03)
+    assert found["rmse"] < min(found["rmse_static_regression"], static)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from kit.recordings import answer
-from kit.sensors import at, read_yaml
+from kit.sensors import ROOT, at, load, read_yaml, stored_sensor
 
 RELEASE = Path(__file__).with_name("release_1")
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
@@ -46,13 +46,27 @@ def test_identified_sensor_backtests_as_it_did(tmp_path):
     assert_holds([*map(as_numbers, rows)], [*map(as_numbers, EXPECTED["backtest"]["rows"])])
 
 
-def test_journal_opens_whole_and_its_sensor_stands_where_it_did(services):
+def test_checkpoint_of_the_release_is_still_taken_for_this_sensors(tmp_path):
+    stored = (ROOT / "tests" / "store" / "format_2.sql").read_text()
+    assert f"'{load(tmp_path, stored_sensor(2)).checkpoint_id}'" in stored
+
+
+@pytest.mark.parametrize("is_same_processor", [True, False])
+def test_journal_opens_whole_and_its_sensor_stands_where_it_did(
+    services, tmp_path, is_same_processor
+):
+    """This checkpoint's id has the last bits of a matrix product in it. On another processor the
+    estimate is carried over as after an edit, and the health statistics start afresh."""
     with closing(sqlite3.connect(services.store)) as connection:
         connection.executescript((RELEASE / "journal.sql").read_text())
     sensor = read_yaml(RELEASE / "column.yaml") | {"retention": "30s"}
-    api = services.start(sensor | {"estimator": sensor["estimator"] | {"window": "60s"}})
+    sensor["estimator"]["window"] = "60s"
+    id = load(tmp_path, sensor).checkpoint_id if is_same_processor else "another"
+    services.sql(f"update checkpoints set checkpoint_id = '{id}'")
+    api = services.start(sensor)
     assert_holds(api.read("state"), EXPECTED["state"])
     history = api.read("history", **{"from": at(0), "max_points": 12, "readings": True})
     assert_holds(history, EXPECTED["history"])
     assert_holds(api.read("lab-results"), EXPECTED["lab-results"])
-    assert_holds(api.read("health")["measurements"], EXPECTED["health"])
+    if is_same_processor:
+        assert_holds(api.read("health")["measurements"], EXPECTED["health"])

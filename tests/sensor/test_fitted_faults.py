@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from kit.dryer import HOUR, US, backtest, readings_of, results_of, simulate
+from kit.fitted import unchecked
 from kit.sensors import load
 from softsense.sensor.engine import SoftSensor
 from softsense.store.packing import pack_checkpoint, unpack_saved
@@ -12,7 +13,7 @@ from softsense_simulators.dryer import Event
 
 ONSET, END, COUNT = 2 * HOUR, 5 * HOUR, 9 * HOUR
 DURING, AFTER = slice(ONSET, END), slice(END + HOUR, COUNT)
-OUTLET, FEED = "outlet_temperature", "feed_solids"
+OUTLET, AIR = "outlet_temperature", "air_flow"
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +49,7 @@ def test_healthy_plant_is_good_and_the_band_holds_the_truth(clean):
         [("code", OUTLET, 0)],
         [("stuck", OUTLET)],
         [("lost", OUTLET)],
-        [("offset", OUTLET, 8), ("offset", FEED, -5)],
+        [("offset", OUTLET, 8), ("offset", AIR, -12)],
     ],
     ids=str,
 )
@@ -98,15 +99,10 @@ def test_new_feed_is_extrapolating_with_a_wider_band_until_results_are_had_there
 
 
 def test_alarms_can_be_overruled_in_the_file(dryer_sensor, tmp_path):
-    inputs = [
-        s | {"gate": float("inf")} if s["name"] == OUTLET else s for s in dryer_sensor["inputs"]
-    ]
-    run = with_faults(load(tmp_path, dryer_sensor | {"inputs": inputs}), ("offset", OUTLET, 8))
+    run = with_faults(load(tmp_path, unchecked(dryer_sensor)), ("offset", OUTLET, 8))
     assert not run.says(f"input_replaced:{OUTLET}").any()
-    quiet = {"health": {"disable": ["input_suspect", "input_replaced"]}}
-    assert (
-        with_faults(load(tmp_path, dryer_sensor | quiet), ("offset", OUTLET, 8))[DURING].good > 0.9
-    )
+    quiet = load(tmp_path, dryer_sensor | {"health": {"disable": ["unit_down"]}})
+    assert not with_faults(quiet, ("stop",)).says("unit_down").any()
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -120,8 +116,12 @@ def test_decisions_are_the_same_live_at_once_after_restarts_and_in_any_order_of_
     for kind in ("offset", "offset", "drift", "stuck", "lost", "stop", "new_feed", "typo"):
         start, tag = int(rng.integers(count)), str(rng.choice(config.needed_inputs))
         is_of_tag = kind not in ("stop", "new_feed", "typo")
-        events.append(Event(kind, start, start + int(rng.integers(130, 500)), tag * is_of_tag, 8))
+        size = 1.3 if kind == "typo" else 8
+        events.append(
+            Event(kind, start, start + int(rng.integers(130, 500)), tag * is_of_tag, size)
+        )
     tags, lab, _ = simulate(seed, count, events)
+    lab[lab > config.measurements[0].range[1]] = np.nan  # as the service would refuse them
     readings, times = readings_of(config, tags), np.arange(count) * US
     due = {each: each.sampled_at + int(rng.integers(400)) * US for each in results_of(lab)}
     sensor, given, resets, said = SoftSensor(config), [], [], set()

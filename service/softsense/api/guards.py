@@ -16,6 +16,7 @@ LIMIT_BODY_MB, LIMIT_LAB_BODY_MB = 32, 1
 LIMIT_WAITING = 1000  # clients
 PATIENCE_SECONDS = 30  # for a request's head; and for each piece of its body
 _LIMIT_ALL_BODIES = 128 << 20
+_BODILESS = ("/v1/reload", "/health/reset")
 
 T = TypeVar("T")
 
@@ -28,7 +29,7 @@ class BodyGuard:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         has_body = scope["type"] == "http" and scope["method"] in ("POST", "PUT")
-        if not has_body or scope["path"] == "/v1/reload":
+        if not has_body or scope["path"].endswith(_BODILESS):
             return await self._app(scope, receive, send)
         headers = Headers(scope=scope)
         limit = LIMIT_LAB_BODY_MB if "/lab-results" in scope["path"] else LIMIT_BODY_MB

@@ -47,8 +47,10 @@ def test_arithmetic_is_read_as_in_mathematics_and_has_a_derivative(tmp_path, tex
     ],
 )
 def test_comparison_does_not_hide_a_failure(tmp_path, text):
-    config = load(tmp_path, equations({"x": "0"}, {"y": f"x + ({text})"}))
-    assert run(config, [[1, 1.5], [-1, 1.5]])[1].quality.tolist() == [0, 2]
+    config = load(
+        tmp_path, equations({"x": "0"}, {"y": f"x + ({text})"}, health={"disable": ["outlier"]})
+    )
+    assert run(config, [[1, 1], [-1, 1]])[1].quality.tolist() == [0, 2]
 
 
 def test_guard_before_and_or_at_zero_spares_what_follows(tmp_path):

@@ -5,7 +5,10 @@ for how far the input's terms are outside those of the lab results, the variance
 
     sum (g s)^2  +  sum (g x / 2)^2
 
-Either is spoken of only when it is a fair part of the band.
+A witness has no g. But if it is far outside and the other tags bear it out, the plant has moved in
+a way that the fit has not seen. The furthest such one counts with a share of the results' spread.
+
+Either sum is spoken of only when it is a fair part of the band.
 """
 
 import math
@@ -21,6 +24,7 @@ from softsense.estimation.fitted.ensemble import Ensemble, Learned
 
 MATTERS = 0.75  # of the estimate's standard deviation
 _UNKNOWN_SLOPE = 0.5  # outside, as a share of the slope inside
+_WITNESS_SLOPE = 0.25  # of the results' spread
 _USELESS_SPREAD, _USELESS_STD = 0.7, 2.0  # of the results' spread, and of the healthy deviation
 _SENSITIVITY_SHARE = 0.3  # of a new result
 _SUSPECT, _REPLACED, _USELESS, _OUTSIDE = (
@@ -33,6 +37,7 @@ class Ground(NamedTuple):
 
     sensitivity: Vector  # for each input: of the estimate, to a move by its scale
     visited: Matrix  # the least and the greatest of each term
+    witnessed: Matrix  # likewise for each input; infinite but for the witnesses
 
 
 def with_sensitivity(
@@ -53,14 +58,16 @@ def with_sensitivity(
     return ground._replace(sensitivity=np.sqrt(new))
 
 
-def with_visit(ground: Ground, x: Vector, unknown: float, error: float) -> Ground:
-    """After a result at `x`, where the variance had grown by `unknown`. If it was missed by
-    `error` more than the band allows, so much stays unknown."""
-    inside = np.clip(x[:-1], *ground.visited)
+def with_visit(ground: Ground, x: Vector, z: Vector, unknown: float, error: float) -> Ground:
+    """After a result at the terms `x` and the inputs `z`, where the variance had grown by
+    `unknown`. If it was missed by `error` more than the band allows, so much stays unknown."""
     left = min(error / math.sqrt(unknown), 0.9) if unknown else 0.0
-    reached = x[:-1] + left * (inside - x[:-1])
-    low, high = ground.visited
-    return ground._replace(visited=np.array([np.minimum(low, reached), np.maximum(high, reached)]))
+
+    def widened(ends: Matrix, place: Vector) -> Matrix:
+        reached = place + left * (np.clip(place, *ends) - place)
+        return np.array([np.minimum(ends[0], reached), np.maximum(ends[1], reached)])
+
+    return Ground(ground.sensitivity, widened(ground.visited, x[:-1]), widened(ground.witnessed, z))
 
 
 @jit(nogil=True, error_model="numpy")
@@ -68,6 +75,7 @@ def assess(
     ground: Ground,
     sources: Integers,
     X: Matrix,
+    z: Matrix,
     std: Matrix,
     doubt: Matrix,
     verdicts: Matrix,
@@ -83,6 +91,13 @@ def assess(
         for j, i in enumerate(sources):
             beyond = max(low[j] - X[k, j], X[k, j] - high[j])
             outside[i] = max(outside[i], _UNKNOWN_SLOPE * g[i] * beyond)
+        witness, most = 0, 0.0
+        for i in range(len(g)):
+            beyond = max(ground.witnessed[0, i] - z[k, i], z[k, i] - ground.witnessed[1, i])
+            if beyond > most and verdicts[k, i] <= ic.IN_DOUBT:
+                witness, most = i, beyond
+        if most:
+            outside[witness] = _WITNESS_SLOPE * spread * most
         lost = furthest = 0.0
         for i in range(len(g)):
             added[0, k] += (g[i] * std[k, i]) ** 2

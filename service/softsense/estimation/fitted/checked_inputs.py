@@ -16,6 +16,7 @@ _FURTHEST = 1e9  # of an input, in its scale; so that nothing overflows
 _TAGS, _MOMENTS, _USED = "check.tags", "check.moments", "check.used"
 _NOT_RESTING = np.zeros(0, np.bool_)
 _PATIENCE = 10  # lab intervals, after which a suspect that does no harm is accepted
+_USUAL = 3.0  # deviations
 _CONVINCING = 4.0  # a log-likelihood ratio
 
 
@@ -114,14 +115,26 @@ class CheckedInputs:
             followed = np.nan_to_num((moved[1:] - moved[0]) / self.scales).clip(-1e3, 1e3)
         return np.where(moves != 0, moves, followed)
 
+    def usual_ranges(self) -> Matrix:
+        """Of the standardised inputs, in the history. Infinite for one that is not checked."""
+        tags, ends = self.tags, np.array([-self._unlimited, self._unlimited])
+        reach = _USUAL * np.sqrt(tags.check.covariance.diagonal())
+        reach[np.isinf(tags.check.gate)] = np.inf
+        ends[:, tags.columns] = np.minimum(tags.mean, 0) - reach, np.maximum(tags.mean, 0) + reach
+        return ends
+
     def used(self, memory: Mapping[str, Matrix]) -> Vector:
         return memory[_USED]
 
-    def after_gap(self, memory: Mapping[str, Matrix]) -> dict[str, Matrix]:
-        """The next reading is no jump, however far it is from the last."""
-        state = memory[_TAGS].copy()
-        state[ic.VERDICT], state[ic.BEST_VARIANCE] = ic.LOST, memory[_MOMENTS][0].diagonal()
-        return {_TAGS: state}
+    def after_gap(self, memory: dict[str, Matrix], u: Vector, samples: int) -> Vector:
+        """Every tag was lost, so each has faded to its mean. Returns the inputs, standardised."""
+        memory[_TAGS] = state = memory[_TAGS].copy()
+        kept = self.tags.check.persistence ** (samples - 1)
+        state[ic.BEST] = state[ic.MEAN] + kept * (state[ic.BEST] - state[ic.MEAN])
+        state[ic.BEST_VARIANCE] += (1 - kept**2) * memory[_MOMENTS][0].diagonal()
+        state[ic.VERDICT], state[ic.AGE], lost = ic.LOST, samples - 1, u.copy()
+        lost[self.tags.columns] = np.nan
+        return np.asarray(self.run(memory, lost[None], None).z[0])
 
     def suspects(self, memory: Mapping[str, Matrix]) -> tuple[Integers, Matrix, Matrix]:
         """The inputs that are suspect. For each, a row of moves takes it from the value in use to

@@ -139,12 +139,13 @@ class FittedEstimator:
 
     def coast(self, checkpoint: Checkpoint, u: Vector, samples: int) -> Checkpoint:
         """A trailing mean starts afresh, since a gap this long is longer than its window."""
+        if not samples:
+            return checkpoint
         memory = {k: v for k, v in checkpoint.memory.items() if not k.endswith(".trailing")}
-        held = self._inputs.standardised(self._inputs.used(memory)[None])[0]
-        memory |= self._terms.coast(memory, held, samples) | self._inputs.after_gap(memory)
+        memory |= self._terms.coast(memory, self._inputs.after_gap(memory, u, samples), samples)
         for tracker in self.trackers:
             tracker.keep(memory, tracker.after(tracker.standing(memory), samples, None))
-        return Checkpoint(checkpoint.belief, memory) if samples else checkpoint
+        return Checkpoint(checkpoint.belief, memory)
 
     def smooth(self, checkpoint: Checkpoint, blocks: Sequence[Block]) -> tuple[Matrix, Matrix]:
         """Between two results, it goes over from what was known at the first to that at the second.

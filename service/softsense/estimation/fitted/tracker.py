@@ -54,12 +54,14 @@ class Tracker:
             tuple(f"{at}.{i}.{part}" for part in Posterior._fields)
             for i in range(len(model.ensemble.members))
         ]
-        self._scores, self._status, self._trailing, self._sensitivity, self._visited = (
+        self._scores, self._status, self._trailing, *self._ground = (
             f"{at}.{part}" for part in ("scores", "status", "trailing", *Ground._fields)
         )
 
     def first(self) -> Standing:
-        ground = Ground(np.full(len(self._inputs.scales), np.nan), self.model.visited)
+        witnessed = self._inputs.usual_ranges()
+        witnessed[:, self.needed] = [[-np.inf], [np.inf]]
+        ground = Ground(np.full(len(self._inputs.scales), np.nan), self.model.visited, witnessed)
         return Standing(self.ensemble.resumed(self.model.learned), ground)
 
     def standing(self, memory: Mapping[str, Matrix]) -> Standing:
@@ -69,7 +71,7 @@ class Tracker:
             Learned(posteriors, memory[self._scores], count, calibration),
             memory[GATE_MEMORY],
         )
-        ground = Ground(memory[self._sensitivity], memory[self._visited])
+        ground = Ground(*(memory[key] for key in self._ground))
         return Standing(learned, ground, *status, *gate[[STREAK, INNOVATION], self._at].tolist())
 
     def keep(self, memory: dict[str, Matrix], standing: Standing) -> None:
@@ -79,7 +81,7 @@ class Tracker:
             memory.update(zip(keys, posterior, strict=True))
         status = learned.scored, learned.calibration, *standing[2:-2]
         memory[self._scores], memory[self._status] = learned.scores, np.array(status, np.float64)
-        memory[self._sensitivity], memory[self._visited] = standing.ground
+        memory.update(zip(self._ground, standing.ground, strict=True))
 
     def after(self, standing: Standing, samples: int, resting: Flags | None) -> Standing:
         return standing.after(samples, resting, self.model.interval)
@@ -155,8 +157,9 @@ class Tracker:
         )
         if not (verdict.is_aside or is_starting):
             error = max(abs(verdict.innovation) - AGREES * verdict.healthy_std, 0.0)
-            standing = standing._replace(ground=with_visit(standing.ground, x, unknown, error))
-            standing = self._sensed(standing, x, checked.u[0])
+            z = np.where(checked.verdicts[0] <= ic.IN_DOUBT, checked.z[0], 0)
+            ground = with_visit(standing.ground, x, z, unknown, error)
+            standing = self._sensed(standing._replace(ground=ground), x, checked.u[0])
         if lab.time is not None and (int(lab.time[number]), value) == self.model.last_result:
             # It is being shown the history that it was fitted to, which must not count twice.
             standing = Standing(self.model.learned, standing.ground)
@@ -213,7 +216,7 @@ class Tracker:
     ) -> Matrix:
         bits = np.zeros(checked.u.shape, np.int64) if cautions is None else cautions
         spread = self.ensemble.spread
-        return assess(standing.ground, self._sources, X, *checked[2:], variance, spread, bits)
+        return assess(standing.ground, self._sources, X, *checked[1:], variance, spread, bits)
 
     def _sensed(self, standing: Standing, x: Vector, u: Vector) -> Standing:
         units = np.eye(len(u))[self.needed]

@@ -16,7 +16,7 @@ from softsense.offline.fitting.process_fit import fit_process
 
 _LINEAR_KNEE = 6.0
 _MOST_LEARNED = 4000  # results
-_NOWHERE = Ground(np.zeros(0), np.zeros((2, 0)))
+_NOWHERE = Ground(np.zeros(0), np.zeros((2, 0)), np.zeros((2, 0)))
 _UNSCORED = 30  # first results, at which the members differ in how fast they learn and no more
 
 

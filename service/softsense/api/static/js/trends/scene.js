@@ -19,7 +19,7 @@ export function stretchesOf({ published, period, sensor, covered }) {
   published.forEach((row, at) => {
     const [before, after] = [published[at - 1], published[at + 1]];
     if (before && !row.joined) add("gap", before.time + half, row.time - half);
-    const from = row.joined ? (before.time + row.time) / 2 : row.time - half;
+    const from = before && row.joined ? (before.time + row.time) / 2 : row.time - half;
     add(row.quality, from, after?.joined ? (row.time + after.time) / 2 : row.time + half);
   });
   // Rows that are yet to be fetched are no gap.
