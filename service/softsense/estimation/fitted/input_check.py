@@ -195,7 +195,8 @@ def _charge(
         step = abs(r - before)
         if was != DRIFTING and step > check.jump[i] and abs(z - state[BEST, i]) > step * std / 2:
             return SUSPECT, max(weight, (step * gate / check.jump[i]) ** 2) + _MARGIN, True
-    if was == DRIFTING and abs(slow) > limit / 2 and r * slow > 0:
+    kept = 0.5 if state[EVIDENCE, i] < 0 else 0.85  # it lets go sooner if the lab is not against it
+    if was == DRIFTING and abs(slow) > kept * limit and r * slow > 0:
         return (
             DRIFTING if abs(r) < _GROSS * gate else SUSPECT,
             weight + _MARGIN / 2 * check.is_needed[i],
