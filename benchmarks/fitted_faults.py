@@ -8,6 +8,7 @@ import numpy as np
 
 from kit.dryer import HOUR, backtest, fit_dryer, simulate
 from kit.sensors import load
+from measuring import summary
 from softsense_simulators.dryer import STEP, Event
 
 SEEDS = range(100, 105)
@@ -26,8 +27,16 @@ def spoilt(tags, spreads, names, change):
 
 
 def faults(config, seed, spreads):
-    """Each fault's name, the tags that have it, and the record. Sizes are in a tag's spread."""
+    """Each fault's name, the reasons that name it, and the record. Sizes are in a tag's spread."""
     (tags, lab, truth), needed = simulate(seed, COUNT), config.needed_inputs
+
+    def of_tags(names, change):
+        return [f"input_replaced:{n}" for n in names], (
+            spoilt(tags, spreads, names, change),
+            lab,
+            truth,
+        )
+
     changes = {
         "jump by 5": lambda values, spread: values + 5 * spread,
         "jump by 1": lambda values, spread: values - spread,
@@ -37,22 +46,22 @@ def faults(config, seed, spreads):
     }
     for kind, change in changes.items():
         for name in needed:
-            yield kind, [name], (spoilt(tags, spreads, [name], change), lab, truth)
+            yield kind, *of_tags([name], change)
     for names in zip(needed, np.roll(needed, 1).tolist(), strict=True):
-        yield (
-            "two jump by 5",
-            names,
-            (spoilt(tags, spreads, names, changes["jump by 5"]), lab, truth),
-        )
+        yield "two jump by 5", *of_tags(names, changes["jump by 5"])
     for name in sorted(config.witnesses)[:2]:
-        yield "a witness lost", [], (spoilt(tags, spreads, [name], changes["lost"]), lab, truth)
-    yield (
-        "a result 20 % high",
-        [],
-        simulate(seed, COUNT, [Event("typo", ONSET, ONSET + 120, size=1.2)]),
-    )
-    for kind in ("new_feed", "stop"):
-        yield kind, [], simulate(seed, COUNT, [Event(kind, ONSET, END)])
+        yield "a witness lost", *of_tags([name], changes["lost"])
+    for kind, reason, event in (
+        ("a result 20 % high", "set_aside", Event("typo", ONSET, ONSET + 120, size=1.2)),
+        ("a new feed", "extrapolating", Event("new_feed", ONSET, END)),
+        ("a stop", "unit_down", Event("stop", ONSET, END)),
+    ):
+        yield kind, [reason], simulate(seed, COUNT, [event])
+
+
+def minutes_until(run, reasons):
+    said = [np.flatnonzero([reason in text for text in run.reasons]) for reason in reasons]
+    return max(rows[0] for rows in said) * STEP / 60 if all(map(len, said)) else np.nan
 
 
 def main(folder):
@@ -61,37 +70,32 @@ def main(folder):
         config, record = load(folder, fit_dryer(folder, seed)), simulate(seed + 1000, HEALTHY)
         run = backtest(config, *record)[HOUR:]
         alarms = np.diff(1 * (run.quality > 0), prepend=0).clip(0).sum()
-        healthy.append([run.rmse, 100 * run.in_band, 100 * run.good, alarms * 24 * HOUR / HEALTHY])
+        seconds = STEP * (run.quality > 0).sum() / alarms
+        healthy.append(
+            [run.rmse, 100 * run.in_band, 100 * run.good, alarms * 24 * HOUR / HEALTHY, seconds]
+        )
         clean = backtest(config, *simulate(seed + 2000, COUNT))
         spreads = {name: values.std() for name, values in record[0].items()}
-        for kind, names, faulty in faults(config, seed + 2000, spreads):
+        for kind, reasons, faulty in faults(config, seed + 2000, spreads):
             run = backtest(config, *faulty)
             now, after = run[DURING], run[AFTER]
-            is_new = (now.quality > 0) & (clean[DURING].quality == 0)
-            named = [now.says(f"input_replaced:{name}").any() for name in names]
+            error = now.rmse / clean[DURING].rmse if now.usable > 0.5 else np.nan
+            shares = 100 * np.array([now.good, now.usable, now.misleading])
             found[kind].append(
-                [
-                    is_new.argmax() * STEP / 60 if is_new.any() else np.nan,
-                    all(named),
-                    now.misleading,
-                    now.usable,
-                    now.rmse / clean[DURING].rmse if now.usable > 0.5 else np.nan,
-                    after.rmse / clean[AFTER].rmse,
-                ]
+                [minutes_until(now, reasons), *shares, error, after.rmse / clean[AFTER].rmse]
             )
-    for name, each in zip(
-        ("RMSE", "in band", "good", "alarms a day"), np.transpose(healthy), strict=True
-    ):
-        print(f"healthy, {name}: {each.mean():.3g} [{each.min():.3g} to {each.max():.3g}]")
-    print("| fault | runs | flagged | minutes | replaced | misleading | usable | error | after |")
+    names = "RMSE", "% in the band", "% good", "false alarms a day", "seconds for each"
+    for name, each in zip(names, np.transpose(healthy), strict=True):
+        print(f"healthy, {name}: {summary(each)}")
+    print("| fault | named | minutes | good, % | usable, % | misleading, % | error | afterwards |")
     for kind, rows in found.items():
-        minutes, named, misleading, usable, error, after = np.array(rows).T
+        minutes, good, usable, misleading, error, after = np.array(rows).T
         minutes = minutes[np.isfinite(minutes)]
-        delay = f"{np.median(minutes):.3g} [{minutes.max():.3g}]" if len(minutes) else ""
+        delay = f"{np.median(minutes):.1f} [{minutes.max():.0f}]" if len(minutes) else ""
         print(
-            f"| {kind} | {len(rows)} | {len(minutes)} | {delay} | {named.sum():.0f} | "
-            f"{100 * misleading.mean():.1f} % [{100 * misleading.max():.0f}] | "
-            f"{100 * usable.mean():.0f} % | {np.median(error):.2f} [{error.max():.1f}] | "
+            f"| {kind} | {len(minutes)} of {len(rows)} | {delay} | {good.mean():.0f} | "
+            f"{usable.mean():.0f} | {misleading.mean():.1f} [{misleading.max():.0f}] | "
+            f"{np.median(error):.2f} [{error.max():.1f}] | "
             f"{np.median(after):.2f} [{after.max():.1f}] |"
         )
 

@@ -75,8 +75,7 @@ def main(folder, work):
         ratios.append(own["rmse"] / np.array([*rivals, min(rivals)]))
         cells = own["count"], f"{own['rmse']:.3g}", f"{100 * own['coverage_95']:.0f} %"
         print(
-            "",
-            name,
+            f"| {name}",
             *cells,
             *(f"{e:.3g}" for e in rivals),
             f"{seconds:.0f} s |",

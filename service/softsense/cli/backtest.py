@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from softsense.cli.files import Sources, read_time, writing
 from softsense.cli.process import warn
 from softsense.cli.progress import progress_bar
@@ -38,7 +40,7 @@ def backtest_sensor(
     sources.guard("--out", out, [config.path])
     sources.guard("--report", report, [config.path, out])
     columns = _columns(config, signals, out)
-    with progress_bar():
+    with progress_bar(), threadpool_limits(1):
         recording, zone = sources.read(config), sources.spelling.zone or config.timezone
         start = (
             None if score_from is None else read_time("--score-from", score_from, recording, zone)

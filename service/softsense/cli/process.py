@@ -5,6 +5,8 @@ import signal
 import sys
 from collections.abc import Awaitable, Callable, Iterable
 
+from threadpoolctl import threadpool_limits
+
 
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
@@ -23,4 +25,6 @@ def run_until_stopped(work: Callable[[asyncio.Event], Awaitable[None]]) -> None:
             )
         await work(stop)
 
-    asyncio.run(main())
+    # Sensors have threads of their own. After each small product, BLAS's would spin beside them.
+    with threadpool_limits(1):
+        asyncio.run(main())

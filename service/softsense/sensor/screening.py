@@ -14,7 +14,7 @@ import numpy as np
 from softsense.common.times import format_duration
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
-from softsense.estimation.core.jit import jit
+from softsense.estimation.core.jit import inline_kernel, jit
 from softsense.estimation.fitted.stops import NO_STOPS, StopRule, looks_stopped
 from softsense.estimation.symbolic.formulas import calculate
 from softsense.sensor.quality import QUALITY_OF_REASON, Cause, Grades, Quality, Reason
@@ -255,12 +255,12 @@ def _apply(
     return u, y, quality, resting, unsettled, reason_bits
 
 
-@jit(inline="always")
+@inline_kernel
 def _is_usable(rules: _Rules, i: int, reading: float) -> bool:
     return math.isfinite(reading) and bool(rules.low[i] <= reading <= rules.high[i])
 
 
-@jit(inline="always")
+@inline_kernel
 def _take(
     rules: _Rules,
     state: ScreeningState,

@@ -82,7 +82,8 @@ class FittedEstimator:
             for at, (lab, own) in enumerate(zip(model.labs, rules, strict=True))
         ]
         self.warm_up = self._terms.response
-        self.segment_samples = min(max(window // _MOST_CHECKPOINTS, 16), 8192)
+        least = min(max(window // 4, 16), 128)
+        self.segment_samples = min(max(window // _MOST_CHECKPOINTS, least), 8192)
         self._first = {GATE_MEMORY: np.zeros((3, len(rules))), **model.inputs.start()}
         for tracker in self.trackers:
             tracker.keep(self._first, tracker.first())

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
-from softsense.estimation.core.jit import jit
+from softsense.estimation.core.jit import inline_kernel, jit, noinline_kernel
 
 # A tag's verdict. IN_DOUBT is used as it reads: another explains it as well, or too many are off.
 TRUSTED, IN_DOUBT, LOST, SUSPECT, DRIFTING = range(5)
@@ -108,7 +108,7 @@ def run(check: Check, state: Matrix, moments: Matrix, Z: Matrix, resting: Flags)
     return found
 
 
-@jit(error_model="numpy")
+@noinline_kernel
 def _sweep(W: Matrix, k: int) -> None:
     """Takes tag k out of a precision matrix. Then -W[k, j] is its regression on a tag j that is
     in, and -W[k, k] the variance that is left. Sweeping all gives the inverse, negated."""
@@ -124,7 +124,7 @@ def _sweep(W: Matrix, k: int) -> None:
     W[k, k] = -1 / pivot
 
 
-@jit(error_model="numpy")
+@noinline_kernel
 def _invert(check: Check, moments: Matrix) -> None:
     Q, n = moments[1], len(check.gate)
     for i in range(n):
@@ -135,7 +135,7 @@ def _invert(check: Check, moments: Matrix) -> None:
         _sweep(Q, k)
 
 
-@jit(error_model="numpy")
+@noinline_kernel
 def _products(state: Matrix, z: Vector, W: Matrix, is_out: Flags, work: Matrix) -> None:
     """W times the deviations of the tags that are in: now, a sample ago, and in the slow mean."""
     n = len(z)
@@ -151,14 +151,14 @@ def _products(state: Matrix, z: Vector, W: Matrix, is_out: Flags, work: Matrix) 
                 work[_SLOWLY, i] += W[j, i] * slowly
 
 
-@jit(inline="always")
+@inline_kernel
 def _slow_limit(check: Check, state: Matrix, i: int, share: float) -> float:
     """`share` is what its variance would be if every tag were in. The rest may all be slow."""
     variance = 1 - share * (1 - state[SLOW_VARIANCE, i])
     return float(check.gate[i] * math.sqrt(max(variance, _LEAST_SLOW_VARIANCE)))
 
 
-@jit(inline="always")
+@inline_kernel
 def _faded_variance(check: Check, state: Matrix, i: int, variance: float) -> float:
     """Of a replacement that goes on from the last, given the variance of one that does not."""
     kept = check.persistence[i] ** 2
@@ -166,7 +166,7 @@ def _faded_variance(check: Check, state: Matrix, i: int, variance: float) -> flo
     return float(max(kept * min(state[BEST_VARIANCE, i], variance) + (1 - kept) * variance, least))
 
 
-@jit(error_model="numpy")
+@inline_kernel
 def _charge(
     check: Check, state: Matrix, i: int, z: float, std: float, distance: float, work: Matrix
 ) -> tuple[int, float, bool]:
@@ -207,7 +207,7 @@ def _charge(
     return DRIFTING if abs(slow) > limit and r * slow > 0 else TRUSTED, weight, False
 
 
-@jit(error_model="numpy")
+@noinline_kernel
 def _accuse(
     check: Check,
     state: Matrix,
@@ -257,7 +257,7 @@ def _accuse(
     return False
 
 
-@jit(inline="always")
+@inline_kernel
 def _chance_right(verdict: int, squared_gates: float, evidence: float) -> float:
     """That a suspect reading is right. It is the likelier, the nearer it is to the gate.
 
@@ -269,7 +269,7 @@ def _chance_right(verdict: int, squared_gates: float, evidence: float) -> float:
     return 1 / (1 + math.exp(-_DRIFT_ODDS - evidence)) / max(squared_gates / _FAR**2, 1) ** 2
 
 
-@jit(error_model="numpy")
+@noinline_kernel
 def _replace(
     check: Check,
     state: Matrix,
@@ -282,6 +282,8 @@ def _replace(
     found: Matrix,
 ) -> None:
     share = 1 / max(_SLOW_MEMORY * check.interval, 4)
+    # Of many inputs, one is always somewhat off. The largest of n is about sqrt(2 log n).
+    mild = max(math.sqrt(2 * math.log(max(check.is_needed.sum(), 1))) + 0.7, _RELEASE)
     for i in range(len(z)):
         verdict, was, gate = verdicts[i], int(state[VERDICT, i]), check.gate[i]
         if is_out[i]:
@@ -313,7 +315,7 @@ def _replace(
         elif (
             not is_out[i]
             and abs(work[_SLOWLY, i] * std)
-            > _RELEASE * _slow_limit(check, state, i, 1 / (work[_WHOLE, i] * std**2)) / gate
+            > mild * _slow_limit(check, state, i, 1 / (work[_WHOLE, i] * std**2)) / gate
         ):
             verdict, doubt = IN_DOUBT, _MILD * work[_SLOWLY, i] * std**2
 

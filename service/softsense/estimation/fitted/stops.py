@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
-from softsense.estimation.core.jit import jit
+from softsense.estimation.core.jit import jit, noinline_kernel
 
 _FAR, _VERY_FAR, _NONSENSE = 4.0, 10.0, 1e4  # deviations of the history
 _MANY, _MOST = 0.25, 0.6  # of the tags that are read
@@ -25,7 +25,7 @@ class StopRule(NamedTuple):
 NO_STOPS = StopRule(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
 
-@jit(error_model="numpy")
+@noinline_kernel
 def looks_stopped(rule: StopRule, readings: Vector, was_stopped: bool) -> bool:
     known = far = very_far = zeros = 0
     for i, column in enumerate(rule.columns):
