@@ -156,11 +156,17 @@ class _Page:
             f"<td>{f'{e / score.rmse:.2f} &times;' if e and score.rmse else ''}</td></tr>"
             for name, e in errors.items()
         ]
+        good = ""
+        if score.rmse_good is not None and score.count_good < score.count:
+            good = (
+                f" The {score.count_good:,} drawn while quality was good have an RMSE of "
+                f"{format_number(score.rmse_good)}."
+            )
         return (
             f"<table><tr><td>on {counted(score.count, 'lab result')}</td><td>RMSE</td>"
             f"<td>against this sensor</td></tr>{''.join(rows)}</table>"
             f"<p>Bias (estimate minus lab): {format_number(score.bias or 0)}. "
-            f"Coverage: {100 * (score.coverage_95 or 0):.1f} % are inside the 95 % band.</p>"
+            f"Coverage: {100 * (score.coverage_95 or 0):.1f} % are inside the 95 % band.{good}</p>"
         )
 
     def _trend(self, signal: Signal, label: str, column: int, found: Comparison | None) -> str:

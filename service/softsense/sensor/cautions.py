@@ -62,7 +62,7 @@ def reasons(config: SensorConfig, bits: Integers | None, run: FilterRun) -> Iter
                 f"The unit has started, and no {name} result has agreed with the estimate yet."
             )
         else:
-            numbers = status.read[at], status.expected[at], status.std[at], run.u[at]
+            numbers = status.read[at], status.expected[at], float(f"{1.96 * status.std[at]:.2g}"), run.u[at]
             message = _message(code, signal, *(f"{n:.4g} {signal.unit}".rstrip() for n in numbers))
         yield Reason(code, name, message)
 

@@ -39,6 +39,6 @@ function difference(deviations) {
   const [bar, length] = [el("span"), (50 * Math.min(Math.abs(deviations), REACH)) / REACH];
   bar.style.width = `${length.toFixed(0)}%`;
   bar.style.marginLeft = `${(deviations < 0 ? 50 - length : 50).toFixed(0)}%`;
-  const text = Math.abs(deviations) < 1000 ? deviations.toFixed(1) : figure(deviations, 2);
+  const text = Math.abs(deviations) < 1000 ? (Math.round(10 * deviations) / 10 + 0).toFixed(1) : figure(deviations, 2);
   return el("div.difference", el("div.gauge.both", bar), `${text} σ`);
 }
