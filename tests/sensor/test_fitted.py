@@ -142,6 +142,30 @@ def test_new_grade_starts_from_the_others_with_a_wide_band(blender_sensor, tmp_p
     assert new.stds[1] > 4 * known.stds[1]
 
 
+def test_new_grades_level_is_its_own_and_spoils_no_other(blender_sensor, tmp_path):
+    config, (columns, truth) = load(tmp_path, blender_sensor), blender(1, 640)
+    is_new = (np.arange(640) >= 400) & (np.arange(640) < 600)
+    columns["product"] = np.where(is_new, "new", "HD-5")
+    truth *= np.exp(np.where(is_new, 1.5, 0) - 0.25 * (np.arange(640) // 110 % 3))
+    first, later, back = (run(config, columns, healthy(truth, 600), n)[0] for n in (404, 420, 610))
+    assert ("extrapolating", "product") in reasons(first)
+    assert later.estimate().values[1] == pytest.approx(truth[419], rel=0.15)
+    assert ("extrapolating", "product") not in reasons(later)
+    assert back.estimate().values[1] == pytest.approx(truth[609], rel=0.1)
+
+
+@pytest.mark.parametrize("fault", [np.nan, 1.8], ids=["lost", "jump"])
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_input_with_no_witness_does_not_mislead_while_it_is_wrong_or_as_it_returns(
+    blender_sensor, tmp_path, seed, fault
+):
+    columns, truth = blender(seed, 400)
+    columns["oil"][200:300] += fault * 2 * np.sign(20 - columns["oil"][199:210].mean())
+    rows = run(load(tmp_path, blender_sensor), columns, healthy(truth, 200))[1]
+    is_far = abs(rows.values[:, 1] - truth) > 4 * rows.stds[:, 1]
+    assert (is_far & (rows.quality == 0))[200:].mean() <= 0.02
+
+
 def test_sign_holds_while_the_results_say_otherwise(blender_sensor, tmp_path):
     config, (columns, truth) = load(tmp_path, blender_sensor), blender(1, 900)
     truth *= np.exp(0.5 * columns["heat"])

@@ -76,6 +76,12 @@ def test_lost_witness_costs_nothing(config, clean):
     assert run[DURING].rmse == pytest.approx(clean[DURING].rmse, rel=0.1)
 
 
+def test_deleting_the_witnesses_brings_no_false_alarms(dryer_sensor, config, tmp_path):
+    inputs = [each for each in dryer_sensor["inputs"] if each["name"] not in config.witnesses]
+    run = backtest(load(tmp_path, dryer_sensor | {"inputs": inputs}), *simulate(3, 24 * HOUR))
+    assert run[HOUR:].good > 0.95
+
+
 def test_with_every_tag_lost_it_is_bad(config):
     run = with_faults(config, *(("lost", signal.name) for signal in config.sampled))
     assert (run[DURING].good, run[ONSET + HOUR // 4 : END].usable) == (0, 0)

@@ -78,6 +78,8 @@ def read_period(
         read_time(option, part.strip(), recording, zone) if part.strip() else grid.time(default)
         for part, default in zip(text.split("/"), (0, count), strict=True)
     )
+    if start > end and all(map(str.strip, text.split("/"))):
+        raise InputError(f"{option} {quoted(text)} ends before it starts. Swap the two times.")
     if start >= end or end <= grid.origin or start >= grid.time(count):
         span = "/".join(recording.spell(grid.time(at)) for at in (0, count))
         raise InputError(

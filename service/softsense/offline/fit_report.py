@@ -55,7 +55,9 @@ def _row(effect: Effect, source: Signal, lab: Signal, step: int) -> tuple[str, .
     gain += f" {lab.unit} per {source.unit}" * bool(lab.unit and source.unit)
     gain += " (it turns)" if effect.is_curved else "" if effect.is_settled else " (not settled)"
     name = source.name + (f" = {source.formula}" if source.formula else "")
-    name += f" ({source.column})" if source.column and not source.column.startswith(source.name) else ""
+    name += (
+        f" ({source.column})" if source.column and not source.column.startswith(source.name) else ""
+    )
     delay = format_duration(round(effect.delay) * step)
     return name, f"{source.nominal:.6g} {source.unit}", gain, delay, f"{100 * effect.share:.0f} %"
 

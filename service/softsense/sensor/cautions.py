@@ -11,12 +11,13 @@ from softsense.sensor.quality import Cause, Grades, Reason
 
 _CODES = {
     int(Caution.USELESS): "input_expired",
+    int(Caution.SETTLING): "settling",
     int(Caution.SUSPECT): "input_suspect",
     int(Caution.REPLACED): "input_replaced",
     int(Caution.OUTSIDE): "extrapolating",
     int(Caution.UNCONFIRMED): "unconfirmed",
 }
-CAUTIONS = tuple(_CODES.values())
+CAUTION_ALARMS = tuple(_CODES.values())[2:]
 _USELESS, _REPLACED = int(Caution.USELESS), int(Caution.REPLACED)
 
 
@@ -62,13 +63,22 @@ def reasons(config: SensorConfig, bits: Integers | None, run: FilterRun) -> Iter
                 f"The unit has started, and no {name} result has agreed with the estimate yet."
             )
         else:
-            numbers = status.read[at], status.expected[at], float(f"{1.96 * status.std[at]:.2g}"), run.u[at]
+            numbers = (
+                status.read[at],
+                status.expected[at],
+                float(f"{1.96 * status.std[at]:.2g}"),
+                run.u[at],
+            )
             message = _message(code, signal, *(f"{n:.4g} {signal.unit}".rstrip() for n in numbers))
         yield Reason(code, name, message)
 
 
 def _message(code: str, signal: Signal, read: str, expected: str, std: str, used: str) -> str:
     name = signal.name
+    if code == "settling":
+        return f"{name} is back after being replaced; the estimate is settling."
+    if signal.grade:
+        return f"{name} is one that has had no lab result yet. The band is wider until it has."
     if signal.formula and code != "extrapolating":
         return f"{name} cannot be calculated, or is outside its range. It is held at {used}."
     return {

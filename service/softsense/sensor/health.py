@@ -18,7 +18,7 @@ from softsense.estimation.core.interface import (
     FilterRun,
 )
 from softsense.sensor import statistics as stat
-from softsense.sensor.cautions import CAUTIONS
+from softsense.sensor.cautions import CAUTION_ALARMS
 from softsense.sensor.quality import Cause, Reason
 from softsense.sensor.window import Segment, SensorCheckpoint
 
@@ -30,7 +30,7 @@ _CODES = {
     stat.WORSE: "worse_than_hold_last",
     stat.OVERDUE: "lab_overdue",
 }
-ALARMS = (*_CODES.values(), "frozen", "std_high", *CAUTIONS[1:])
+ALARMS = (*_CODES.values(), "frozen", "std_high", *CAUTION_ALARMS)
 _NOT_RESTING = np.zeros(0, np.bool_)
 
 

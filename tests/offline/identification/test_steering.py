@@ -96,6 +96,7 @@ def test_running_formula_leaves_stops_out_and_rests_the_sensor(fitting, rng):
     found = fitting.identify(lab, "--running", "`FC 1` > 60", **tags)
     assert [found["left_out"][0][key] for key in ("from", "until", "why")] == ["400", "520", "stop"]
     assert found["lab"]["q"]["gains"]["a"] == pytest.approx(2, abs=0.06)
+    tags["FC 1"][2000:2005] = -9999  # no stop
     fitting.backtest(lab, **tags)
     rows = (fitting.folder / "rows.csv").read_text().splitlines()[1:]
     assert [",bad,unit_down" in row for row in rows] == is_down[1200:].tolist()
@@ -227,6 +228,9 @@ def test_reports_show_gains_curves_and_what_was_left_out_as_text(fitting, rng):
         ("--sign|a=+|--sign|a=-", "both signs"),
         ("--exclude|5", "write START/END"),
         ("--exclude|900/999", "holds no time of the data, 0/200"),
+        ("--exclude|90/50", "ends before it starts"),
+        ("--grade|b", "b has 200 different values, but the limit is 100"),
+        ("--calculate|r = a / b.PV", "`backticks`"),
         ("--exclude|/", "Every sample is left out"),
         ("--from|999", "--from leaves no data"),
         ("--transform|log", "needs no result below 0"),

@@ -17,6 +17,7 @@ from softsense.estimation import Belief, LinearModel
 from softsense.estimation.fitted.checked_inputs import CheckedInputs, InputRules, TagModel
 from softsense.estimation.fitted.estimator import FittedModel
 from softsense.estimation.fitted.input_check import Check
+from softsense.estimation.fitted.lab_model import LabModel
 
 _NO_PLACE = ("states", "disturbances", "parameters", "outputs", "noise")
 
@@ -34,7 +35,7 @@ def read_fitted(root: Section, signals: Declarations, sample_time: float) -> Bui
         replace(lab, terms=[term._replace(input=places[term.input]) for term in lab.terms])
         for lab in (data.labs[signal.name] for signal in measurements)
     ]
-    checked = _checked_inputs(signals["input"], data)
+    checked = _checked_inputs(signals["input"], data, labs)
     model = FittedModel(labs, checked, None if data.grade is None else inputs[data.grade])
 
     taken, biases = {*inputs, *data.labs}, []
@@ -55,7 +56,9 @@ def read_fitted(root: Section, signals: Declarations, sample_time: float) -> Bui
     return BuiltModel(linear, tuple(biases), initial, None, fingerprint=digest, fitted=fitted)
 
 
-def _checked_inputs(declared: list[Declared], data: FittedData) -> CheckedInputs:
+def _checked_inputs(
+    declared: list[Declared], data: FittedData, labs: list[LabModel]
+) -> CheckedInputs:
     """A witness may have been taken out of the file."""
     inputs = [each.signal for each in declared]
     places = {signal.name: at for at, signal in enumerate(inputs)}
@@ -64,7 +67,10 @@ def _checked_inputs(declared: list[Declared], data: FittedData) -> CheckedInputs
     tags = [data.tags[at] for at in kept]
     for each in declared:
         if "gate" in each.keys and each.signal.name not in {tag.name for tag in tags}:
-            each.keys["gate"].fail("is for the tags that identify has learned to check. Remove it.")
+            each.keys["gate"].fail(
+                "is for the tags that identify has learned to check, under the names that it gave. "
+                "Restore the name, or remove this."
+            )
     centres, scales = np.zeros(len(inputs)), np.ones(len(inputs))
     for name, centre, scale in (
         row[:3] for row in (*map(astuple, tags), *map(astuple, data.inputs))
@@ -73,18 +79,25 @@ def _checked_inputs(declared: list[Declared], data: FittedData) -> CheckedInputs
     columns = np.array([places[tag.name] for tag in tags], np.int64)
     numbers = np.array([astuple(tag)[3:] for tag in tags], np.float64).reshape(-1, 4)
     mean, slow_variance, jump, persistence = numbers.T.copy()
+    covariance = data.covariance[np.ix_(kept, kept)]
+    if len(kept) < len(data.tags):  # what the others explained of a tag is now a slow residual
+        share = np.linalg.inv(covariance).diagonal() / np.linalg.inv(data.covariance)[kept, kept]
+        slow_variance, persistence = 1 - share * (1 - np.array([slow_variance, persistence]))
     gates = np.array([signal.gate for signal in inputs])[columns]
     interval = min(lab.interval for lab in data.labs.values())
     formulas = read_formulas(declared)
     needed = [places[each.name] for each in data.inputs]
     is_needed = np.isin(columns, [*needed, *(at for each in formulas for at in each.operands)])
-    check = Check(
-        gates, jump, persistence, is_needed, data.covariance[np.ix_(kept, kept)], interval
-    )
+    check = Check(gates, jump, persistence, is_needed, covariance, interval)
     limits = [(s.nominal, *s.range, s.max_hold // data.sample_time) for s in inputs]
     rules = InputRules(*np.array(limits, np.float64).reshape(-1, 4).T.copy())
     model = TagModel(columns, check, mean, slow_variance)
-    return CheckedInputs(model, centres, scales, rules, formulas)
+    delays = np.zeros(len(inputs))
+    for at, delay in (each for lab in labs for each in lab.delays().items()):
+        delays[at] = max(delays[at], delay)
+    for formula in reversed(formulas):
+        delays[formula.operands] = np.maximum(delays[formula.operands], delays[formula.column])
+    return CheckedInputs(model, centres, scales, rules, formulas, delays)
 
 
 def _check(root: Section, signals: Declarations, data: FittedData) -> None:

@@ -90,7 +90,8 @@ class Caution(IntFlag):
     REPLACED = 2
     USELESS = 4  # it is lost, and no estimate is of use without it
     OUTSIDE = 8
-    UNCONFIRMED = 16
+    SETTLING = 16  # it is back, but its replacement is still in the lags
+    UNCONFIRMED = 32
 
 
 @dataclass(frozen=True, slots=True)

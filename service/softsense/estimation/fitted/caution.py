@@ -27,9 +27,7 @@ _UNKNOWN_SLOPE = 0.5  # outside, as a share of the slope inside
 _WITNESS_SLOPE = 0.25  # of the results' spread
 _USELESS_SPREAD, _USELESS_STD = 0.7, 2.0  # of the results' spread, and of the healthy deviation
 _SENSITIVITY_SHARE = 0.3  # of a new result
-_SUSPECT, _REPLACED, _USELESS, _OUTSIDE = (
-    int(each) for each in (Caution.SUSPECT, Caution.REPLACED, Caution.USELESS, Caution.OUTSIDE)
-)
+_SUSPECT, _REPLACED, _USELESS, _OUTSIDE, _SETTLING, _ = map(int, Caution)
 
 
 class Ground(NamedTuple):
@@ -111,6 +109,8 @@ def assess(
             if verdict != ic.TRUSTED and g[i] * max(doubt[k, i], std[k, i]) > MATTERS * band:
                 cautions[k, i] |= _SUSPECT * (verdict != ic.LOST) | _REPLACED * (verdict >= ic.LOST)
                 cautions[k, i] |= _USELESS * (is_useless and verdict == ic.LOST)
+            elif g[i] * std[k, i] > MATTERS * band:
+                cautions[k, i] |= _SETTLING
             if added[1, k] > variance[k] and outside[i] > furthest / 2:
                 cautions[k, i] |= _OUTSIDE
     return added

@@ -13,7 +13,7 @@ from softsense.estimation.fitted.input_check import Check
 from softsense.estimation.symbolic.formulas import Formula, calculate
 
 _FURTHEST = 1e9  # of an input, in its scale; so that nothing overflows
-_TAGS, _MOMENTS, _USED = "check.tags", "check.moments", "check.used"
+_TAGS, _MOMENTS, _USED, _LAGGED = (f"check.{n}" for n in ("tags", "moments", "used", "lagged"))
 _NOT_RESTING = np.zeros(0, np.bool_)
 _PATIENCE = 10  # lab intervals, after which a suspect that does no harm is accepted
 _USUAL = 3.0  # deviations
@@ -66,7 +66,10 @@ class CheckedInputs:
         scales: Vector,
         rules: InputRules,
         formulas: Sequence[Formula],
+        delays: Vector,
     ) -> None:
+        """`delays` say for how many samples the estimate remembers each input."""
+        self.delays, self._kept = delays, np.exp(-1 / np.maximum(delays, 1e-3))
         self.tags, self.centres, self.scales = tags, centres, scales
         self.rules, self.formulas = rules, formulas
         self._unlimited = np.full(len(centres), np.inf)
@@ -74,7 +77,8 @@ class CheckedInputs:
 
     def start(self) -> dict[str, Matrix]:
         state, moments = ic.first_state(self.tags.check, self.tags.mean, self.tags.slow_variance)
-        return {_TAGS: state, _MOMENTS: moments, _USED: self.rules.nominal}
+        lagged = np.zeros((3, len(self.scales)))
+        return {_TAGS: state, _MOMENTS: moments, _USED: self.rules.nominal, _LAGGED: lagged}
 
     def run(self, memory: dict[str, Matrix], u: Matrix, resting: Flags | None) -> Checked:
         """NaN in `u` is a reading that cannot be used. It brings `memory` up to date."""
@@ -89,7 +93,8 @@ class CheckedInputs:
         if self.formulas:
             self._recalculate(out[0], memory[_USED], out[2:])
             out[1][:, self._calculated] = self.standardised(out[0])[:, self._calculated]
-        memory.update({_TAGS: state, _MOMENTS: moments, _USED: out[0, -1].copy()})
+        _linger(self._kept, lagged := memory[_LAGGED].copy(), out)
+        memory.update({_TAGS: state, _MOMENTS: moments, _USED: out[0, -1].copy(), _LAGGED: lagged})
         return Checked(*out)
 
     def _recalculate(self, u: Matrix, before: Vector, doubts: Matrix) -> None:
@@ -134,7 +139,9 @@ class CheckedInputs:
         state[ic.BEST_VARIANCE] += (1 - kept**2) * memory[_MOMENTS][0].diagonal()
         state[ic.VERDICT], state[ic.AGE], lost = ic.LOST, samples - 1, u.copy()
         lost[self.tags.columns] = np.nan
-        return np.asarray(self.run(memory, lost[None], None).z[0])
+        checked, kept = self.run(memory, lost[None], None), self._kept ** (samples - 1)
+        memory[_LAGGED][0] += (1 - kept) * (memory[_LAGGED][1] - memory[_LAGGED][0])
+        return np.asarray(checked.z[0])
 
     def suspects(self, memory: Mapping[str, Matrix]) -> tuple[Integers, Matrix, Matrix]:
         """The inputs that are suspect. For each, a row of moves takes it from the value in use to
@@ -209,6 +216,23 @@ def _spread(
             lost_for[j] = (lost_for[j] + 1) * (verdict == ic.LOST)
             out[2, k, i], out[4, k, i] = found[ic.STD, k, j], verdict
             out[3, k, i] = 1.0 if lost_for[j] > max_hold[i] else abs(found[ic.DOUBT, k, j])
+
+
+@jit(nogil=True)
+def _linger(kept: Vector, lagged: Matrix, out: Matrix) -> None:
+    """The error of a replacement stays in the lags after the input is back, and so in its `std`.
+
+    `lagged` has that deviation; and the last replacement's deviation and value. The first reading
+    shows how far off that was.
+    """
+    for k in range(out.shape[1]):
+        for i in range(len(kept)):
+            z, std = out[1, k, i], out[2, k, i] * (out[4, k, i] >= ic.LOST)
+            if lagged[1, i] and not std:
+                lagged[0, i] *= min(max(abs(z - lagged[2, i]) / lagged[1, i], 0.5), 4)
+            left = kept[i] * lagged[0, i] + (1 - kept[i]) * std
+            lagged[0, i], lagged[1, i], lagged[2, i] = left * (left > 1e-6), std, z
+            out[2, k, i] = max(out[2, k, i], lagged[0, i])
 
 
 @jit(nogil=True)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.estimation.core.jit import jit
 from softsense.estimation.fitted import gaussian_process as gp
 from softsense.estimation.fitted.gaussian_process import Posterior, Prior
@@ -92,6 +92,13 @@ class Ensemble:
         mixed, weights = _mixture(moments, learned.scores)
         return Prediction(*mixed, weights, moments[:, 0], moments[:, 4])  # type: ignore[call-arg]
 
+    def is_new_grade(self, learned: Learned, grades: Vector) -> Flags:
+        """The member with no inputs has one centre for each grade that has had a result."""
+        for (_, _, prior), posterior in zip(self.members, learned.posteriors, strict=True):
+            if prior.grade_offset and not len(prior.columns):
+                return np.asarray((grades[:, None] != posterior.centres[:, -1]).all(axis=1))
+        return np.zeros(len(grades), np.bool_)
+
     def published_variance(self, learned: Learned, found: Prediction, noise: float) -> Vector:
         """Of the truth. What a result here strays beyond the usual `noise` counts as unknown."""
         more = np.maximum(learned.calibration * found.noise - noise, 0)
@@ -132,8 +139,9 @@ class Ensemble:
     def updated(
         self, learned: Learned, x: Vector, age: float, y: float, noise: float, *, has_jumped: bool
     ) -> Learned:
-        """`noise` is this result's variance. A jump goes into the level, and bends no gain."""
-        posteriors, value = [], np.array([y])
+        """`noise` is this result's variance. A jump goes into the level, and bends no gain. At a
+        grade's first result, that is the grade's own level."""
+        posteriors, value, is_new = [], np.array([y]), self.is_new_grade(learned, x[-1:])[0]
         for (_, transform, prior), before, signs in zip(
             self.members, learned.posteriors, self._sums, strict=True
         ):
@@ -142,7 +150,10 @@ class Ensemble:
             own += max(noise - self.noise, 0) * float(transform.derivative(value)[0]) ** 2
             if has_jumped:
                 expected = gp.predict(prior, posterior, x[None], np.zeros(1))[0, 0]
-                posterior = posterior.loosened(prior, (z - expected) ** 2)
+                if is_new:
+                    posterior = gp.with_grade(prior, posterior, x[-1], (z - expected) ** 2)
+                else:
+                    posterior = posterior.loosened(prior, (z - expected) ** 2)
             posterior = gp.updated(prior, posterior, x, z, own)
             posteriors.append(gp.with_signs(prior, posterior, signs) if len(signs) else posterior)
         return learned._replace(posteriors=tuple(posteriors))

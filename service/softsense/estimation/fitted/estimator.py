@@ -81,7 +81,7 @@ class FittedEstimator:
             Tracker(at, lab, own, model.inputs, model.grade)
             for at, (lab, own) in enumerate(zip(model.labs, rules, strict=True))
         ]
-        self.warm_up = self._terms.response
+        self.warm_up = round(model.inputs.delays.max(initial=0))
         least = min(max(window // 4, 16), 128)
         self.segment_samples = min(max(window // _MOST_CHECKPOINTS, least), 8192)
         self._first = {GATE_MEMORY: np.zeros((3, len(rules))), **model.inputs.start()}

@@ -32,6 +32,7 @@ from softsense.estimation.core.jit import jit
 MOST_CENTRES = 120
 _JITTER, _REPEAT = 1e-6, 3e-5  # of the kernel's variance; a centre that adds less is a repeat
 _LEAST_VARIANCE = 1e-12
+_FAR = 100.0  # length scales
 
 
 class Prior(NamedTuple):
@@ -170,6 +171,17 @@ def updated(prior: Prior, posterior: Posterior, x: Vector, z: float, noise: floa
     return _pruned(
         prior, Posterior(np.vstack([centres, point]), np.append(a, 0) + g * (e / s), grown)
     )
+
+
+def with_grade(prior: Prior, posterior: Posterior, grade: float, variance: float) -> Posterior:
+    """That grade's level gains this variance, through a centre too far away for f to reach."""
+    if not prior.grade_offset:
+        return posterior
+    centres, a, C = posterior
+    far = np.full(centres.shape[1], max(centres[:, :-1].max(initial=0), 0) + _FAR)
+    far[-1], C = grade, np.pad(C, (0, 1))
+    C[-1, -1] = variance / prior.grade_offset**2
+    return _pruned(prior, Posterior(np.vstack([centres, far]), np.append(a, 0), C))
 
 
 def _pruned(prior: Prior, posterior: Posterior) -> Posterior:

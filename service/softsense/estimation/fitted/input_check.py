@@ -26,8 +26,8 @@ TRUSTED, IN_DOUBT, LOST, SUSPECT, DRIFTING = range(5)
 # The rows of the state, which has a column for each tag.
 (
     MEAN, VERDICT, AGE, READ, EXPECTED, EXPECTED_STD, BEST, BEST_VARIANCE, SLOW, SLOW_VARIANCE,
-    EVIDENCE, HAS_RIVAL, CLOCK, RESUMES_AT,
-) = range(14)  # fmt: skip
+    EVIDENCE, HAS_RIVAL, JUMPED, CLOCK, RESUMES_AT,
+) = range(15)  # fmt: skip
 _NOW, _BEFORE, _SLOWLY, _IS_SOUND, _RIVALRY, _WEIGHT, _SIZE, _WHOLE = range(8)  # the rows of `work`
 USED, STD, DOUBT, VERDICTS, RESIDUAL = range(5)  # of what `run` returns
 
@@ -41,6 +41,7 @@ _MILD = 0.4  # of a slow residual that is not yet a drift: how far the reading i
 _NEW_PLACE = 20.0  # the squared distance of the other tags at which a variance has doubled
 _FAR, _GROSS = 3.0, 4.0  # gates
 _DRIFT_ODDS = 2.0  # their logarithm, that a reading which has drifted is right
+_AGAINST = -2.0  # the lab's evidence, at which it is against a reading
 _LEAST_SLOW_VARIANCE = 0.3
 
 
@@ -73,7 +74,7 @@ def accept(state: Matrix, moments: Matrix, which: Flags, *, may_return: bool) ->
     state[MEAN] += shift
     state[BEST, which] = state[EXPECTED, which] = state[READ, which]
     state[SLOW] += shift * (state[VERDICT] == SUSPECT)
-    for row in (VERDICT, AGE, EVIDENCE, BEST_VARIANCE):
+    for row in (VERDICT, AGE, EVIDENCE, BEST_VARIANCE, JUMPED):
         state[row, which] = 0
     if may_return and shift.any():
         moments[0] += np.outer(shift, shift) / 16
@@ -93,7 +94,10 @@ def run(check: Check, state: Matrix, moments: Matrix, Z: Matrix, resting: Flags)
     stride = max(int(check.interval / _LESSONS), 1)
     for k in range(count if n else 0):
         clock = state[CLOCK, 0] = state[CLOCK, 0] + 1
-        state[READ] = Z[k]
+        for i in range(n):
+            if (state[READ, i] - Z[k, i]) * state[JUMPED, i] > state[JUMPED, i] ** 2 / 2:
+                state[JUMPED, i] = 0  # it has jumped back
+            state[READ, i] = Z[k, i]
         if len(resting) and resting[k]:
             state[VERDICT], state[AGE], state[SLOW], state[EVIDENCE] = LOST, 0, state[MEAN], 0
             state[RESUMES_AT, 0], found[USED, k] = clock + check.interval, state[BEST]
@@ -167,6 +171,14 @@ def _faded_variance(check: Check, state: Matrix, i: int, variance: float) -> flo
 
 
 @inline_kernel
+def _is_still_off(state: Matrix, i: int, off: float) -> bool:
+    """After a jump, a replacement grows less sure, until the reading would be within its reach.
+    That does not clear the reading: it must have come back, and the lab not be against it."""
+    jumped = state[JUMPED, i] * (state[VERDICT, i] == SUSPECT)
+    return bool(jumped and (off / jumped > 0.5 or state[EVIDENCE, i] < _AGAINST))
+
+
+@inline_kernel
 def _charge(
     check: Check, state: Matrix, i: int, z: float, std: float, distance: float, work: Matrix
 ) -> tuple[int, float, bool]:
@@ -189,7 +201,7 @@ def _charge(
     if was == SUSPECT:
         spread = math.sqrt(_faded_variance(check, state, i, std**2)) / std
         off = abs(r - check.persistence[i] * before) / spread
-        if off > _RELEASE:
+        if off > _RELEASE or _is_still_off(state, i, (r - check.persistence[i] * before) * std):
             return SUSPECT, weight + max(off**2 - r**2, 0) + _MARGIN, True
     elif was != LOST and gate < math.inf:
         step = abs(r - before)
@@ -297,13 +309,14 @@ def _replace(
                 best += check.persistence[i] * (state[BEST, i] - state[MEAN, i] + work[_BEFORE, i])
                 variance = _faded_variance(check, state, i, variance)
             doubt = 0.0 if verdict == LOST else z[i] - best
-            if verdict == SUSPECT and doubt**2 < _RELEASE**2 * variance:  # it was another's fault
+            is_near = doubt**2 < _RELEASE**2 * variance and not _is_still_off(state, i, doubt)
+            if verdict == SUSPECT and is_near:  # it was another's fault
                 verdict, best, variance, doubt = TRUSTED, z[i], 0.0, 0.0
             elif (
                 verdict >= SUSPECT
                 and has_moved
                 and abs(r) < _GROSS * gate
-                and state[EVIDENCE, i] > -2
+                and state[EVIDENCE, i] > _AGAINST
             ):
                 verdict, best, variance = IN_DOUBT, z[i], 0.0
         elif gate == math.inf:
@@ -332,9 +345,9 @@ def _replace(
         is_same = verdict == was or min(verdict, was) >= SUSPECT
         state[AGE, i] = state[AGE, i] * is_same + 1
         if verdict == SUSPECT and not is_same and work[_IS_SOUND, i]:  # a jump is a new matter
-            state[EVIDENCE, i] = 0
+            state[EVIDENCE, i], state[JUMPED, i] = 0, doubt
         elif verdict <= IN_DOUBT:
-            state[EVIDENCE, i] = max(state[EVIDENCE, i], 0)
+            state[EVIDENCE, i], state[JUMPED, i] = max(state[EVIDENCE, i], 0), 0
         state[VERDICT, i], state[EXPECTED, i], state[EXPECTED_STD, i] = verdict, expected, std
         state[BEST, i], state[BEST_VARIANCE, i] = best, variance
 

@@ -48,6 +48,19 @@ class LabModel:
     interval: float  # the usual one between results, in samples
     visited: Matrix  # the least and the greatest of each term, at its results
 
+    def delays(self) -> dict[int, float]:
+        """For each input: dead time plus lag, averaged over its terms by their weights' priors."""
+        sizes = np.full(len(self.terms), 1e-300)
+        for _, _, prior in self.ensemble.members:
+            sizes[prior.columns] += prior.linear
+        sources, dead_times, lags = np.array(self.terms, np.float64).reshape(-1, 3).T
+        return {
+            int(i): float(
+                np.average((dead_times + lags)[sources == i], weights=sizes[sources == i])
+            )
+            for i in np.unique(sources)
+        }
+
 
 @dataclass(frozen=True)
 class LabRules:
@@ -165,9 +178,15 @@ def with_result(
     is_beyond = (
         abs(e) > rules.gate * std and ensemble.surprise(learned, found, value, more) > rules.gate
     )
-    judged, has_jumped = _gated(rules, standing, verdict, occasion, is_beyond=is_beyond)
+    # Nothing is known of a new grade's level, so its first result cannot be a surprise.
+    is_new = bool(ensemble.is_new_grade(learned, x[-1:])[0])
+    judged, has_jumped = _gated(
+        rules, standing, verdict, occasion, is_beyond=is_beyond and not is_new
+    )
     is_aside = 0 < judged.streak <= rules.patience
-    if not standing.unconfirmed and doubt < healthy:
+    if is_new and abs(e) > _WARY * std:
+        has_jumped, verdict = True, verdict._replace(std=abs(e) / _WARY)
+    elif not standing.unconfirmed and doubt < healthy:
         learned = ensemble.scored(learned, found, value, members=not is_aside)
     if is_aside:
         return judged._replace(learned=learned), verdict._replace(is_aside=True)

@@ -38,22 +38,17 @@ def steady_gains(estimator: FittedEstimator, memory: Mapping[str, Matrix], u: Ve
 def gain_stds(
     estimator: FittedEstimator, memory: Mapping[str, Matrix], at: int, u: Vector
 ) -> Vector:
-    """For each input, from the straight-line member that has done best."""
+    """For each input, from the best member that has it: a straight one, if there is such."""
     lab, learned = estimator.model.labs[at], estimator.trackers[at].standing(memory).learned
-    straight = [
-        i for i, m in enumerate(lab.ensemble.members) if len(m.prior.columns) and not m.prior.curved
-    ]
-    if not straight:
-        return np.zeros(len(u))
-    best = min(straight, key=lambda i: learned.scores[:2, i].sum())
-    _, transform, prior = lab.ensemble.members[best]
-    sums = np.eye(len(u))[[lab.terms[column].input for column in prior.columns]].T
-    cross = weight_covariances(prior, learned.posteriors[best], sums)[: len(prior.columns)]
-    level = steady_values(estimator, memory, at, u[None])
-    variances = np.maximum((sums * cross.T).sum(axis=1), 0) * max(learned.calibration, 1)
-    return np.asarray(
-        np.sqrt(variances) / transform.derivative(level) / estimator.model.inputs.scales
-    )
+    members, level = lab.ensemble.members, steady_values(estimator, memory, at, u[None])
+    stds = np.zeros(len(u))
+    for i in np.lexsort([learned.scores[:2].sum(axis=0), [m.prior.curved > 0 for m in members]]):
+        _, transform, prior = members[i]
+        sums = np.eye(len(u))[[lab.terms[column].input for column in prior.columns]].T
+        cross = weight_covariances(prior, learned.posteriors[i], sums)[: len(prior.columns)]
+        variances = np.maximum((sums * cross.T).sum(axis=1), 0) * max(learned.calibration, 1)
+        stds = np.where(stds, stds, np.sqrt(variances) / transform.derivative(level))
+    return np.asarray(stds / estimator.model.inputs.scales)
 
 
 def mean_delays(estimator: FittedEstimator, memory: Mapping[str, Matrix], u: Vector) -> Matrix:

@@ -10,6 +10,7 @@ from softsense.estimation.core.interface import (
     INNOVATION,
     SET_ASIDE,
     STREAK,
+    Caution,
     LabValues,
 )
 from softsense.estimation.fitted import input_check as ic
@@ -124,6 +125,11 @@ class Tracker:
         if standing.offset:
             moved = found[0] + standing.offset_at(ages, self.model.interval) * np.sqrt(added[0])
             found[0] = np.clip(moved, *self.rules.bounds)
+        if self._grade is not None:
+            is_new = self.ensemble.is_new_grade(standing.learned, X[:, -1])
+            is_unconfirmed = is_unconfirmed | is_new
+            if cautions is not None:
+                cautions[is_new, self._grade] |= int(Caution.OUTSIDE)
         found[1] += added[0] + added[1] + is_unconfirmed * self.ensemble.spread**2
         return found
 

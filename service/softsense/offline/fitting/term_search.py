@@ -207,7 +207,7 @@ class TermSearch:
             pulls = np.einsum("gij,gi->gj", axes, pull.reshape(-1, size)) ** 2
             prior = np.exp(_SCALES)[:, None, None]
             widened = 1 + prior * np.maximum(news, 0)
-            left = 1 - (prior * pulls / widened).sum(axis=2) / (e @ W[:, -1])
+            left = 1 - (prior * pulls / widened).sum(axis=2) / max(e @ W[:, -1], 1e-300)
             gain = -(np.log(widened).sum(axis=2) + count * np.log(np.maximum(left, 1e-6))) / 2
             yield gain.max(axis=0), _SCALES[gain.argmax(axis=0)]
 

@@ -21,6 +21,7 @@ from softsense.offline.identification.cleaning import (
 from softsense.offline.identification.inputs import (
     HeldHistory,
     hold_inputs,
+    range_of,
     range_without,
     usual_hold,
 )
@@ -29,6 +30,7 @@ from softsense.offline.outliers import fault_codes
 from softsense.offline.recording import Recording
 
 _LEAST_KNOWN = 0.6  # of the results
+_MOST_GRADES = 100
 _SPARSE = 0.25  # of the readings that a usual candidate has
 
 
@@ -177,11 +179,14 @@ def _without_gappy(held: HeldHistory, drawn: Integers, kept: Sequence[str]) -> H
 
 
 def _unlimited(signal: Signal, column: Vector) -> Signal:
-    """With a range that keeps out only fault codes, since a stop's readings are real."""
+    """With a range that reaches past zero, since a stop's readings are real."""
     faulty = fault_codes(column)
     sound = column[np.isfinite(column) & ~faulty]
     nominal = float(f"{np.median(sound):.6g}") if len(sound) else 0.0
-    return replace(signal, nominal=nominal, range=range_without(UNLIMITED, sound, column[faulty]))
+    limits = UNLIMITED
+    if signal.formula is None and len(sound):
+        limits = range_of(np.array([min(sound.min(), 0), max(sound.max(), 0)]))
+    return replace(signal, nominal=nominal, range=range_without(limits, sound, column[faulty]))
 
 
 def _grades(signal: Signal, column: Vector, step: int) -> tuple[Vector, Signal]:
@@ -189,6 +194,11 @@ def _grades(signal: Signal, column: Vector, step: int) -> tuple[Vector, Signal]:
     if not len(rows):
         raise InputError(f"--grade: {signal.name} has no value in these data. Check its column.")
     codes, counts = np.unique(column[rows], return_counts=True)
+    if len(codes) > _MOST_GRADES:
+        raise InputError(
+            f"--grade: {signal.name} has {len(codes):,} different values, but the limit is "
+            f"{_MOST_GRADES}. Name a column of product codes. A measured one goes in --inputs."
+        )
     nominal = float(codes[counts.argmax()])
     return _held(column, nominal), replace(
         signal, nominal=nominal, max_hold=usual_hold(rows) * step

@@ -48,7 +48,7 @@ def hold_inputs(
             # If the lab sampled then as usual, it is a way of running, and no fault or shutdown.
             faulty |= stuck & (stuck[lab_samples].sum() <= stuck.mean() * len(lab_samples) / 2)
         sound = column[rows[~faulty[rows] & is_running[rows]]]
-        limits = UNLIMITED if lab_samples is None or not len(sound) else _range_of(sound)
+        limits = UNLIMITED if lab_samples is None or not len(sound) else range_of(sound)
         low, high = limits = range_without(limits, sound, column[faulty])
         inside = (column[rows] >= low) & (column[rows] <= high)
         if len(wild := column[rows[~inside & is_running[rows]]]):
@@ -125,7 +125,7 @@ def range_without(
     return low, high
 
 
-def _range_of(readings: Vector) -> tuple[float, float]:
+def range_of(readings: Vector) -> tuple[float, float]:
     low, high = np.quantile(readings, [0.02, 0.98]).tolist()
     if not (reach := _RANGE * (high - low)):
         return UNLIMITED

@@ -64,7 +64,7 @@ def fitted_text(
     longest = max(signal.averaged_over for signal in sensor.labs)
     window = min(max(DAY, 100 * step, 3 * lateness + longest), 10**7 * step)
     lines += ["", "estimator:", f"  window: {format_duration(window)}  # how late a result may be"]
-    delays = [dead_time + lag for fit in sensor.fits for _, dead_time, lag in fit.model.terms]
+    delays = [delay for fit in sensor.fits for delay in fit.model.delays().values()]
     if (settle := round(max(delays, default=0))) > 10:
         lines.append(
             f"  settle_time: {format_duration(settle * step)}  # after a lost input is back"

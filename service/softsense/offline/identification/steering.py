@@ -136,7 +136,9 @@ def _add_formulas(names: "_Names", formulas: dict[str, str], running: str | None
 
     def fail(signal: Signal, problem: str) -> NoReturn:
         option = "--running" if signal.name == found.running else f"--calculate {signal.name}"
-        raise InputError(f"{option}: the formula {problem}")
+        is_odd = re.search(r"[^\W\d]\w*\.\w|(?<![\w.])\d+[^\W\deE]", signal.formula or "")
+        hint = " Put a column's odd name in `backticks`." * bool(is_odd)
+        raise InputError(f"{option}: the formula {problem}{hint}")
 
     def spelt(match: re.Match[str]) -> str:
         """With the operand's signal name. A column that is named nowhere else is read for it."""
