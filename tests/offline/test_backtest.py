@@ -69,7 +69,7 @@ def test_rows_and_scores_use_only_what_was_known(backtest, seed, form):
             last = max((i, at) for i, at, _ in earlier)
             held.append([v - value for i, at, v in earlier if (i, at) == last])
     figures = asdict(scores)
-    del figures["rmse_static_regression"]
+    del figures["rmse_static_regression"], figures["count_good"], figures["rmse_good"]
     low, high = (np.sqrt(np.mean([pick(np.square(h)) for h in held])) for pick in (min, max))
     assert low - 1e-12 <= figures.pop("rmse_hold_last") <= high + 1e-12  # ties may go either way
     assert figures == pytest.approx(

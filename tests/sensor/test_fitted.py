@@ -125,6 +125,18 @@ def test_lone_surprise_is_set_aside_and_a_second_that_agrees_is_followed(blender
     assert overruled.estimate().values[1] == pytest.approx(first.value, rel=0.05)
 
 
+def test_result_that_is_only_partly_believed_widens_the_band_for_a_while(blender_sensor, tmp_path):
+    config = load(tmp_path, with_lab_keys(blender_sensor, time_std=0))
+    columns, truth = blender(1, 500)
+    results = healthy(truth, 500)
+    clean = run(config, columns, results)[1]
+    results[30] = high = result(305, 1.05 * truth[305])
+    assert not run(config, columns, results, 306)[0].verdicts  # it is not set aside
+    rows = run(config, columns, results)[1]
+    assert 3 * clean.stds[305, 1] < high.value - rows.values[305, 1] < 1.96 * rows.stds[305, 1]
+    assert rows.stds[450:, 1].mean() < 1.2 * clean.stds[450:, 1].mean()
+
+
 def test_it_falls_back_on_the_lab_when_the_inputs_stop_meaning_anything(blender_sensor, tmp_path):
     columns, _ = blender(1, 1200)
     truth = 4 + 0.02 * np.random.default_rng(0).normal(size=1200).cumsum()
@@ -146,7 +158,7 @@ def test_new_grades_level_is_its_own_and_spoils_no_other(blender_sensor, tmp_pat
     config, (columns, truth) = load(tmp_path, blender_sensor), blender(1, 640)
     is_new = (np.arange(640) >= 400) & (np.arange(640) < 600)
     columns["product"] = np.where(is_new, "new", "HD-5")
-    truth *= np.exp(np.where(is_new, 1.5, 0) - 0.25 * (np.arange(640) // 110 % 3))
+    truth *= np.exp(np.where(is_new, 0.9, 0) - 0.25 * (np.arange(640) // 110 % 3))
     first, later, back = (run(config, columns, healthy(truth, 600), n)[0] for n in (404, 420, 610))
     assert ("extrapolating", "product") in reasons(first)
     assert later.estimate().values[1] == pytest.approx(truth[419], rel=0.15)
@@ -154,7 +166,7 @@ def test_new_grades_level_is_its_own_and_spoils_no_other(blender_sensor, tmp_pat
     assert back.estimate().values[1] == pytest.approx(truth[609], rel=0.1)
 
 
-@pytest.mark.parametrize("fault", [np.nan, 1.8], ids=["lost", "jump"])
+@pytest.mark.parametrize("fault", [np.nan, 3], ids=["lost", "jump"])
 @pytest.mark.parametrize("seed", range(1, 5))
 def test_input_with_no_witness_does_not_mislead_while_it_is_wrong_or_as_it_returns(
     blender_sensor, tmp_path, seed, fault

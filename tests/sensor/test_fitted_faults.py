@@ -95,6 +95,16 @@ def test_stop_is_recognised_and_the_start_waits_for_the_lab(config, clean):
     assert_recovers(run, clean)
 
 
+def test_start_with_an_input_in_doubt_waits_for_one_more_result(config):
+    stop, lost = Event("stop", ONSET, END), Event("lost", END, COUNT, OUTLET)
+    sound, in_doubt = (
+        backtest(config, *simulate(2, COUNT, events)).says("unconfirmed:lab").sum()
+        for events in ([stop], [stop, lost])
+    )
+    # Counted in results. With the input lost, the first is set aside and the second agrees.
+    assert [1 + samples // (HOUR // 6) for samples in (sound, in_doubt)] == [1, 3]
+
+
 def test_new_feed_is_extrapolating_with_a_wider_band_until_results_are_had_there(config, clean):
     run = with_faults(config, ("new_feed",))
     outside = np.array(["extrapolating" in text for text in run.reasons])

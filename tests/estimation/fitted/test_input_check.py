@@ -53,6 +53,21 @@ def test_lost_or_failed_tags_get_their_conditional_means(covariance, out, wrong)
     )
 
 
+@pytest.mark.parametrize(("later", "has_returned"), [(0, True), (10, False), (-10, False)])
+def test_tag_that_undoes_an_accepted_shift_is_told_from_one_that_fails(
+    covariance, later, has_returned
+):
+    check = ic.Check(
+        np.full(N, 4.0), np.full(N, 8.0), np.zeros(N), np.ones(N, np.bool_), covariance, 1e9
+    )
+    (state, moments), Z = ic.first_state(check, np.zeros(N), np.ones(N)), healthy(covariance, 15)
+    Z[:, 2] += np.repeat([0, 5, later], 5)
+    ic.run(check, state, moments, Z[:10], RUNNING)
+    ic.accept(state, moments, state[ic.VERDICT] == ic.SUSPECT, may_return=False)
+    assert ic.run(check, state, moments, Z[10:], RUNNING)[ic.VERDICTS, -1, 2] == ic.SUSPECT
+    assert ic.has_returned(state).tolist() == [i == 2 and has_returned for i in range(N)]
+
+
 def test_healthy_tags_are_seldom_accused(covariance):
     verdicts = checked(covariance, healthy(covariance, 20_000), 50.0)[0][ic.VERDICTS]
     assert (verdicts >= ic.SUSPECT).any(axis=1).mean() < 0.003  # 8 tags at 4 deviations: 0.0005

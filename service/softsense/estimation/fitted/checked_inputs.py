@@ -155,7 +155,8 @@ class CheckedInputs:
         return columns, moves[0], moves[1]
 
     def judge(self, memory: dict[str, Matrix], evidence: Vector, is_harmless: Flags) -> Flags:
-        """Accept the suspects that the lab has borne out, and those that have long done no harm.
+        """Accept the suspects that the lab has borne out, those that are back where they were
+        before an acceptance, and those that have long done no harm.
 
         `evidence` is a result's log-likelihood ratio for each reading, against its replacement.
         """
@@ -166,6 +167,7 @@ class CheckedInputs:
         )
         # While another tag could be the culprit, the evidence only shifts the blame to that.
         is_right = (state[ic.EVIDENCE] > _CONVINCING) & (state[ic.HAS_RIVAL] == 0)
+        is_right |= ic.has_returned(state)
         is_old = state[ic.AGE] > _PATIENCE * self.tags.check.interval
         is_old[which] &= is_harmless
         ic.accept(state, moments, which & is_right, may_return=True)

@@ -26,15 +26,15 @@ TRUSTED, IN_DOUBT, LOST, SUSPECT, DRIFTING = range(5)
 # The rows of the state, which has a column for each tag.
 (
     MEAN, VERDICT, AGE, READ, EXPECTED, EXPECTED_STD, BEST, BEST_VARIANCE, SLOW, SLOW_VARIANCE,
-    EVIDENCE, HAS_RIVAL, JUMPED, CLOCK, RESUMES_AT,
-) = range(15)  # fmt: skip
+    EVIDENCE, HAS_RIVAL, JUMPED, ACCEPTED, CLOCK, RESUMES_AT,
+) = range(16)  # fmt: skip
 _NOW, _BEFORE, _SLOWLY, _IS_SOUND, _RIVALRY, _WEIGHT, _SIZE, _WHOLE = range(8)  # the rows of `work`
 USED, STD, DOUBT, VERDICTS, RESIDUAL = range(5)  # of what `run` returns
 
 MEAN_MEMORY, _COVARIANCE_MEMORY, _SLOW_MEMORY = 30, 150, 0.5  # lab intervals
 _LESSONS = 16  # in a lab interval, at most
 _ANCHOR, _RIDGE = 0.2, 1e-4  # the fitted covariance's share; and added variance, in shares too
-_RELEASE, _WARY = 2.5, 3.0  # deviations
+_RELEASE, _WARY, _LEFT_BEHIND = 2.5, 3.0, 3.5  # deviations
 _MARGIN = 10.0  # of a squared residual, within which two culprits cannot be told apart
 _SLOW_WEIGHT = 2.0  # of the slow mean, which has less noise, in the choice of a culprit
 _MILD = 0.4  # of a slow residual that is not yet a drift: how far the reading is in doubt
@@ -43,6 +43,7 @@ _FAR, _GROSS = 3.0, 4.0  # gates
 _DRIFT_ODDS = 2.0  # their logarithm, that a reading which has drifted is right
 _AGAINST = -2.0  # the lab's evidence, at which it is against a reading
 _LEAST_SLOW_VARIANCE = 0.3
+_BACK = 0.7  # of an accepted shift
 
 
 class Check(NamedTuple):
@@ -71,7 +72,7 @@ def first_state(check: Check, mean: Vector, slow_variance: Vector) -> tuple[Matr
 def accept(state: Matrix, moments: Matrix, which: Flags, *, may_return: bool) -> None:
     """In place: these tags are right as they now read. If so it `may_return` with no alarm."""
     shift = np.where(which, state[READ] - state[EXPECTED], 0)
-    state[MEAN] += shift
+    state[[MEAN, ACCEPTED]] += shift
     state[BEST, which] = state[EXPECTED, which] = state[READ, which]
     state[SLOW] += shift * (state[VERDICT] == SUSPECT)
     for row in (VERDICT, AGE, EVIDENCE, BEST_VARIANCE, JUMPED):
@@ -79,6 +80,12 @@ def accept(state: Matrix, moments: Matrix, which: Flags, *, may_return: bool) ->
     if may_return and shift.any():
         moments[0] += np.outer(shift, shift) / 16
         moments[1] = 0
+
+
+def has_returned(state: Matrix) -> Flags:
+    """The tags that are off by about what was accepted of them lately, but the other way."""
+    is_back = abs(state[READ] - state[EXPECTED] + state[ACCEPTED]) < _BACK * abs(state[ACCEPTED])
+    return np.asarray(is_back & (state[EVIDENCE] > _AGAINST))
 
 
 @jit(nogil=True, error_model="numpy")
@@ -171,11 +178,15 @@ def _faded_variance(check: Check, state: Matrix, i: int, variance: float) -> flo
 
 
 @inline_kernel
-def _is_still_off(state: Matrix, i: int, off: float) -> bool:
+def _is_still_off(state: Matrix, i: int, off: float, std: float) -> bool:
     """After a jump, a replacement grows less sure, until the reading would be within its reach.
-    That does not clear the reading: it must have come back, and the lab not be against it."""
+    That does not clear the reading: it must clearly have come back, and the lab not be against it.
+    """
     jumped = state[JUMPED, i] * (state[VERDICT, i] == SUSPECT)
-    return bool(jumped and (off / jumped > 0.5 or state[EVIDENCE, i] < _AGAINST))
+    if not jumped:
+        return False
+    is_back = off / jumped < 0.5 and abs(off - jumped) > _LEFT_BEHIND * std
+    return not is_back or bool(state[EVIDENCE, i] < _AGAINST)
 
 
 @inline_kernel
@@ -200,8 +211,8 @@ def _charge(
     gate, limit = gate * wider, limit * wider
     if was == SUSPECT:
         spread = math.sqrt(_faded_variance(check, state, i, std**2)) / std
-        off = abs(r - check.persistence[i] * before) / spread
-        if off > _RELEASE or _is_still_off(state, i, (r - check.persistence[i] * before) * std):
+        off = (r - check.persistence[i] * before) / spread
+        if abs(off) > _RELEASE or _is_still_off(state, i, off * spread * std, spread * std):
             return SUSPECT, weight + max(off**2 - r**2, 0) + _MARGIN, True
     elif was != LOST and gate < math.inf:
         step = abs(r - before)
@@ -309,7 +320,8 @@ def _replace(
                 best += check.persistence[i] * (state[BEST, i] - state[MEAN, i] + work[_BEFORE, i])
                 variance = _faded_variance(check, state, i, variance)
             doubt = 0.0 if verdict == LOST else z[i] - best
-            is_near = doubt**2 < _RELEASE**2 * variance and not _is_still_off(state, i, doubt)
+            is_near = doubt**2 < _RELEASE**2 * variance
+            is_near &= not _is_still_off(state, i, doubt, math.sqrt(variance))
             if verdict == SUSPECT and is_near:  # it was another's fault
                 verdict, best, variance, doubt = TRUSTED, z[i], 0.0, 0.0
             elif (
@@ -375,6 +387,7 @@ def _learn(
     for i in range(n):
         state[MEAN, i] += weight * d[i] * intervals / MEAN_MEMORY
         state[EVIDENCE, i] *= 1 - intervals / MEAN_MEMORY
+        state[ACCEPTED, i] *= 1 - share
         if not is_out[i]:
             state[SLOW_VARIANCE, i] += share * (
                 min(work[_SLOWLY, i] ** 2 / W[i, i], 9) - state[SLOW_VARIANCE, i]

@@ -14,8 +14,10 @@ from softsense.estimation.fitted.ensemble import Ensemble, Learned
 AGREES = 2.5  # deviations, within which a result confirms the estimate
 _WARY = 2.0  # deviations, beyond which a result teaches less
 _LEAN_KEPT, _LEAN_LIMIT = 0.6, 4.0
-_OFFSET_MEMORY, _LONGEST_START = 6, 20  # lab intervals
+_OFFSET_MEMORY, _LONGEST_START, _ONE_MORE = 6, 20, 1.5  # lab intervals
 _DOUBT, _FIRST_AFTER_START = 3, 3  # times a variance; since those errors last for several results
+_SURPRISE_KEPT = 0.6
+_SLIGHT = 0.25  # of an innovation's healthy variance
 _HORIZONS = 4
 _LARGEST = 1e100  # so that a wild result's square is finite
 
@@ -89,6 +91,8 @@ class Standing(NamedTuple):
     lean: float = 0.0  # the last innovations, each over its deviation, in a fading sum
     offset: float = 0.0  # see `offset_at`
     offset_variance: float = 1.0
+    surprise: float = 0.0  # the last innovation that did not agree; it fades with each result
+    last: float = 0.0  # the last result that was taken
     streak: float = 0.0  # results in a row beyond the gate
     innovation: float = 0.0  # the last of those
 
@@ -141,6 +145,8 @@ def estimates(
     if 0 < standing.streak <= rules.patience:  # the result that was set aside may yet be right
         variance += min(abs(standing.innovation) / 2, ensemble.spread) ** 2
     mean = np.minimum(np.maximum(found.mean, rules.bounds[0]), rules.bounds[1])
+    if standing.surprise:  # the model was wrong, and is known to be right only at that result
+        variance += np.minimum(np.abs(mean - standing.last), standing.surprise) ** 2 / 4
     return np.array([mean, variance, found.bias])
 
 
@@ -203,14 +209,22 @@ def with_result(
     unsure = 1 - kept * (1 - standing.offset_variance)
     gain = unsure * math.sqrt(doubt) / (unsure * doubt + healthy)
     offset, unsure = offset + gain * e, unsure * (1 - gain * math.sqrt(doubt))
-    if doubt < healthy / 4:
+    if doubt < _SLIGHT * healthy:
         offset, unsure = 0.0, 1.0
     learned = ensemble.updated(
         learned, x, age, value, noise + _DOUBT * doubt, has_jumped=has_jumped
     )
-    kept = 0.0 if has_jumped else lean
-    return Standing(
-        learned, judged.ground, 0.0, judged.unconfirmed, kept, offset, unsure, *judged[-2:]
+    surprise = max(
+        _SURPRISE_KEPT * standing.surprise, abs(e) * (e**2 > AGREES**2 * (healthy + doubt))
+    )
+    return judged._replace(
+        learned=learned,
+        age=0.0,
+        lean=0.0 if has_jumped else lean,
+        offset=offset,
+        offset_variance=unsure,
+        surprise=surprise * (surprise**2 > _SLIGHT * healthy),
+        last=value,
     ), verdict
 
 
@@ -223,7 +237,7 @@ def _gated(
     which has gone wrong cannot shut the lab out. If it is off on the same side, the level jumps.
 
     After a stop, any result that disagrees is set aside, until two in a row disagree alike: the
-    product may still be on its way.
+    product may still be on its way. So may an input that is in doubt, and then it takes one more.
     """
     e, last, healthy = verdict.innovation, standing.innovation, verdict.healthy_std
     is_pending, unconfirmed = 0 < standing.streak <= rules.patience, standing.unconfirmed
@@ -234,6 +248,9 @@ def _gated(
         repeats = is_pending and abs(e) > reach and abs(e - last) < max(reach, abs(last) / 3)
         streak = (abs(e) > reach and rules.gate < math.inf) * (1 + repeats * rules.patience)
         unconfirmed = (abs(e) > reach and not repeats) * round(_LONGEST_START * occasion.interval)
+        one_more = round(_ONE_MORE * occasion.interval)
+        if occasion.doubt > _SLIGHT * healthy**2 and standing.unconfirmed > one_more:
+            unconfirmed = max(unconfirmed, one_more)
     if occasion.is_trusted and streak:
         streak, repeats = max(streak, rules.patience + 1), True
     standing = standing._replace(
