@@ -2,6 +2,8 @@
 
 release_1 is from 66d12be: a sensor as its `identify` wrote it, a backtest of that, and a journal
 that retention has trimmed, so that all which was learned earlier is in one checkpoint.
+
+release_2 is the same for `type: fitted` and journal format 3, with a failed input and a reset.
 """
 
 import csv
@@ -19,16 +21,16 @@ RELEASE = Path(__file__).with_name("release_1")
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
 
 
-def assert_holds(found, expected, place=""):
+def assert_holds(found, expected, place="", rel=1e-9):
     """Later releases may add keys, and two processors may differ in the last bits."""
     if isinstance(expected, dict):
         for key, value in expected.items():
-            assert_holds(found[key], value, f"{place}.{key}")
+            assert_holds(found[key], value, f"{place}.{key}", rel)
     elif isinstance(expected, list):
         for index, pair in enumerate(zip(found, expected, strict=True)):
-            assert_holds(*pair, f"{place}[{index}]")
+            assert_holds(*pair, f"{place}[{index}]", rel)
     elif isinstance(expected, float):
-        assert found == pytest.approx(expected, rel=1e-9, abs=1e-13), place
+        assert found == pytest.approx(expected, rel=rel, abs=1e-13), place
     else:
         assert found == expected, place
 
@@ -70,3 +72,20 @@ def test_journal_opens_whole_and_its_sensor_stands_where_it_did(
     assert_holds(api.read("lab-results"), EXPECTED["lab-results"])
     if is_same_processor:
         assert_holds(api.read("health")["measurements"], EXPECTED["health"])
+
+
+def test_fitted_sensor_and_its_journal_open_whole(services):
+    release = RELEASE.with_name("release_2")
+    with closing(sqlite3.connect(services.store)) as connection:
+        connection.executescript((release / "journal.sql").read_text())
+    sensor = read_yaml(release / "dryer.yaml") | {"name": "dryer", "retention": "30s"}
+    sensor["estimator"]["window"] = "5min"
+    sensor["model"]["data"] = str(release / sensor["model"]["data"])
+    api = services.start(sensor)
+    found = {
+        "estimate": api.read("estimate")["signals"],
+        "history": api.read("history", **{"from": at(0), "max_points": 12, "readings": True}),
+        "lab-results": api.read("lab-results"),
+        "resets": api.read("health")["resets"],
+    }
+    assert_holds(found, json.loads((release / "expected.json").read_text()), rel=1e-6)
