@@ -94,10 +94,8 @@ def test_no_backtest_row_changes_when_later_data_do(blender_sensor, tmp_path, ke
 
 
 def test_what_it_keeps_stops_growing(blender_sensor, tmp_path):
-    config, (columns, truth) = load(tmp_path, blender_sensor), blender(1, 900)
-    columns["oil"] = columns["oil"] * np.random.default_rng(0).lognormal(
-        size=900
-    )  # ever new places
+    config, (columns, truth) = load(tmp_path, unchecked(blender_sensor)), blender(1, 900)
+    columns["oil"] *= np.random.default_rng(0).lognormal(size=900)  # ever new places
     memory = run(config, columns, healthy(truth, 900, 2))[0].estimate().memory
     assert max(len(array) for key, array in memory.items() if key.endswith("centres")) == 120
     assert sum(array.nbytes for array in memory.values()) < 300_000  # two full members

@@ -50,6 +50,7 @@ def test_healthy_plant_is_good_and_the_band_holds_the_truth(clean):
         [("stuck", OUTLET)],
         [("lost", OUTLET)],
         [("offset", OUTLET, 8), ("offset", AIR, -12)],
+        [("offset", OUTLET, 19), ("offset", "inlet_temperature", 12)],  # as if the plant had moved
     ],
     ids=str,
 )

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from softsense.estimation.fitted import input_check as ic
+from softsense.estimation.fitted.checked_inputs import _linger
 
 N, RUNNING = 8, np.zeros(0, np.bool_)
 
@@ -80,3 +81,10 @@ def test_covariance_stays_one_while_most_samples_are_missing(covariance):
     assert_array_equal(learned, learned.T)
     assert np.linalg.eigvalsh(learned).min() > 0
     assert np.isfinite(found[[ic.USED, ic.STD]]).all()
+
+
+def test_doubt_that_lingers_stays_within_the_error_however_often_a_tag_comes_back():
+    out = np.zeros((5, 200, 1))  # every other value is a replacement, 0 +- 1; the readings are 3
+    out[1, 1::2], out[2, ::2], out[4, ::2] = 3, 1, ic.LOST
+    _linger(np.array([0.95]), np.zeros((3, 1)), out)
+    assert 1 < out[2].max() <= 3

@@ -231,7 +231,9 @@ def _linger(kept: Vector, lagged: Matrix, out: Matrix) -> None:
         for i in range(len(kept)):
             z, std = out[1, k, i], out[2, k, i] * (out[4, k, i] >= ic.LOST)
             if lagged[1, i] and not std:
-                lagged[0, i] *= min(max(abs(z - lagged[2, i]) / lagged[1, i], 0.5), 4)
+                off = abs(z - lagged[2, i])
+                scaled = lagged[0, i] * min(max(off / lagged[1, i], 0.5), 4)
+                lagged[0, i] = min(scaled, max(lagged[0, i], off))  # however often it comes back
             left = kept[i] * lagged[0, i] + (1 - kept[i]) * std
             lagged[0, i], lagged[1, i], lagged[2, i] = left * (left > 1e-6), std, z
             out[2, k, i] = max(out[2, k, i], lagged[0, i])

@@ -7,7 +7,8 @@ With the standardised tags z, their mean m and their precision matrix Q, tag i h
 which is its reading less what the others expect of it, in deviations of that. A tag is suspect if
 r is beyond its gate (a level), if r's slow mean is (a drift), or if r has stepped further than it
 ever does while the tag itself moved (a jump). One fault moves many residuals, but its own the most.
-So the largest is swept out of Q, and the rest are judged again without it.
+So the largest is swept out of Q, and the rest are judged again without it. Tags that are lost,
+or that jumped earlier, go first.
 
 A replacement is the conditional mean, plus the last trusted residual as that fades. The mean and
 the covariance follow the plant slowly, and learn nothing from a reading that was replaced.
@@ -44,6 +45,7 @@ _DRIFT_ODDS = 2.0  # their logarithm, that a reading which has drifted is right
 _AGAINST = -2.0  # the lab's evidence, at which it is against a reading
 _LEAST_SLOW_VARIANCE = 0.3
 _BACK = 0.7  # of an accepted shift
+_STOOD = 3  # samples, within which the tags of one move of the plant may jump
 
 
 class Check(NamedTuple):
@@ -190,6 +192,12 @@ def _is_still_off(state: Matrix, i: int, off: float, std: float) -> bool:
 
 
 @inline_kernel
+def _has_stood(state: Matrix, i: int) -> bool:
+    """A tag that jumped some time ago. Its guilt is settled, whatever the others do next."""
+    return bool(state[JUMPED, i] and state[VERDICT, i] == SUSPECT and state[AGE, i] > _STOOD)
+
+
+@inline_kernel
 def _charge(
     check: Check, state: Matrix, i: int, z: float, std: float, distance: float, work: Matrix
 ) -> tuple[int, float, bool]:
@@ -241,7 +249,7 @@ def _accuse(
     work: Matrix,
 ) -> bool:
     """Sweeps out the lost and the culprits. True if there are too many: the plant has moved."""
-    n = known = len(z)
+    n, known, stood = len(z), len(z), 0
     for i in range(n):
         work[_WHOLE, i] = W[i, i]
     for i in range(n):
@@ -250,8 +258,11 @@ def _accuse(
         if is_out[i]:
             _sweep(W, i)
             known -= 1
+        elif _has_stood(state, i):  # first, or two such would put the blame on a third
+            _sweep(W, i)
+            is_out[i], verdicts[i], stood = True, SUSPECT, stood + 1
     _products(state, z, W, is_out, work)
-    for accused in range(n + 1):
+    for accused in range(stood, n + 1):
         best, verdict, most, is_sound = 0, TRUSTED, -math.inf, False
         is_any, is_far, distance = False, False, 0.0
         for i in range(n):
@@ -266,7 +277,7 @@ def _accuse(
                 is_far |= work[_NOW, i] ** 2 / W[i, i] > check.gate[i] ** 2
                 if weight > most:
                     best, verdict, most, is_sound = i, own, weight, has_past
-        if not is_any or accused == max(known // 4, 2):
+        if not is_any or accused >= max(known // 4, 2):
             return is_far
         is_out[best], verdicts[best], work[_IS_SOUND, best] = True, verdict, is_sound
         _sweep(W, best)
@@ -327,6 +338,7 @@ def _replace(
             elif (
                 verdict >= SUSPECT
                 and has_moved
+                and not _has_stood(state, i)
                 and abs(r) < _GROSS * gate
                 and state[EVIDENCE, i] > _AGAINST
             ):
