@@ -35,6 +35,11 @@ def assert_holds(found, expected, place="", rel=1e-9):
         assert found == expected, place
 
 
+def restore_journal(services, release):
+    with closing(sqlite3.connect(services.store)) as connection:
+        connection.executescript((release / "journal.sql").read_text())
+
+
 def as_numbers(row):
     words = "time", "quality", "reasons"
     return {key: cell if key in words else float(cell) for key, cell in row.items()}
@@ -59,8 +64,7 @@ def test_journal_opens_whole_and_its_sensor_stands_where_it_did(
 ):
     """This checkpoint's id has the last bits of a matrix product in it. On another processor the
     estimate is carried over as after an edit, and the health statistics start afresh."""
-    with closing(sqlite3.connect(services.store)) as connection:
-        connection.executescript((RELEASE / "journal.sql").read_text())
+    restore_journal(services, RELEASE)
     sensor = read_yaml(RELEASE / "column.yaml") | {"retention": "30s"}
     sensor["estimator"]["window"] = "60s"
     id = load(tmp_path, sensor).checkpoint_id if is_same_processor else "another"
@@ -76,8 +80,7 @@ def test_journal_opens_whole_and_its_sensor_stands_where_it_did(
 
 def test_fitted_sensor_and_its_journal_open_whole(services):
     release = RELEASE.with_name("release_2")
-    with closing(sqlite3.connect(services.store)) as connection:
-        connection.executescript((release / "journal.sql").read_text())
+    restore_journal(services, release)
     sensor = read_yaml(release / "dryer.yaml") | {"name": "dryer", "retention": "30s"}
     sensor["estimator"]["window"] = "5min"
     sensor["model"]["data"] = str(release / sensor["model"]["data"])
