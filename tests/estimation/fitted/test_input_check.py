@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from softsense.estimation.fitted import input_check as ic
+from softsense.estimation.fitted import tag_state as ts
 from softsense.estimation.fitted.checked_inputs import _linger
 
 N, RUNNING = 8, np.zeros(0, np.bool_)
@@ -16,12 +17,17 @@ def covariance():
     return (loadings @ loadings.T + 0.02 * np.eye(N)) / 3
 
 
-def checked(covariance, Z, interval=1e9):
-    """By default it learns nothing. Returns what it found, and its covariance."""
-    check = ic.Check(
+def started(covariance, interval=1e9):
+    """A check, its state and its moments. By default it learns nothing."""
+    check = ts.Check(
         np.full(N, 4.0), np.full(N, 8.0), np.zeros(N), np.ones(N, np.bool_), covariance, interval
     )
-    state, moments = ic.first_state(check, np.zeros(N), np.ones(N))
+    return check, *ts.first_state(check, np.zeros(N), np.ones(N))
+
+
+def checked(covariance, Z, interval=1e9):
+    """Returns what it found, and its covariance."""
+    check, state, moments = started(covariance, interval)
     return ic.run(check, state, moments, Z, RUNNING), moments[0]
 
 
@@ -48,7 +54,7 @@ def test_lost_or_failed_tags_get_their_conditional_means(covariance, out, wrong)
     out, Z = out if np.isnan(wrong) else out[:2], healthy(covariance, 5)
     Z[3:, out] += wrong
     found = checked(covariance, Z)[0][:, -1]
-    assert np.flatnonzero(found[ic.VERDICTS] >= ic.LOST).tolist() == out
+    assert np.flatnonzero(found[ic.VERDICTS] >= ts.LOST).tolist() == out
     assert_allclose(
         found[[ic.USED, ic.STD]][:, out], conditional(covariance, Z[-1], out), atol=0.01
     )
@@ -58,20 +64,17 @@ def test_lost_or_failed_tags_get_their_conditional_means(covariance, out, wrong)
 def test_tag_that_undoes_an_accepted_shift_is_told_from_one_that_fails(
     covariance, later, has_returned
 ):
-    check = ic.Check(
-        np.full(N, 4.0), np.full(N, 8.0), np.zeros(N), np.ones(N, np.bool_), covariance, 1e9
-    )
-    (state, moments), Z = ic.first_state(check, np.zeros(N), np.ones(N)), healthy(covariance, 15)
+    (check, state, moments), Z = started(covariance), healthy(covariance, 15)
     Z[:, 2] += np.repeat([0, 5, later], 5)
     ic.run(check, state, moments, Z[:10], RUNNING)
-    ic.accept(state, moments, state[ic.VERDICT] == ic.SUSPECT, may_return=False)
-    assert ic.run(check, state, moments, Z[10:], RUNNING)[ic.VERDICTS, -1, 2] == ic.SUSPECT
-    assert ic.has_returned(state).tolist() == [i == 2 and has_returned for i in range(N)]
+    ts.accept(state, moments, state[ts.VERDICT] == ts.SUSPECT, may_return=False)
+    assert ic.run(check, state, moments, Z[10:], RUNNING)[ic.VERDICTS, -1, 2] == ts.SUSPECT
+    assert ts.has_returned(state).tolist() == [i == 2 and has_returned for i in range(N)]
 
 
 def test_healthy_tags_are_seldom_accused(covariance):
     verdicts = checked(covariance, healthy(covariance, 20_000), 50.0)[0][ic.VERDICTS]
-    assert (verdicts >= ic.SUSPECT).any(axis=1).mean() < 0.003  # 8 tags at 4 deviations: 0.0005
+    assert (verdicts >= ts.SUSPECT).any(axis=1).mean() < 0.003  # 8 tags at 4 deviations: 0.0005
 
 
 def test_covariance_stays_one_while_most_samples_are_missing(covariance):
@@ -85,6 +88,6 @@ def test_covariance_stays_one_while_most_samples_are_missing(covariance):
 
 def test_doubt_that_lingers_stays_within_the_error_however_often_a_tag_comes_back():
     out = np.zeros((5, 200, 1))  # every other value is a replacement, 0 +- 1; the readings are 3
-    out[1, 1::2], out[2, ::2], out[4, ::2] = 3, 1, ic.LOST
+    out[1, 1::2], out[2, ::2], out[4, ::2] = 3, 1, ts.LOST
     _linger(np.array([0.95]), np.zeros((3, 1)), out)
     assert 1 < out[2].max() <= 3

@@ -16,8 +16,8 @@ from softsense.config.signals import Declarations, Declared, read_duration
 from softsense.estimation import Belief, LinearModel
 from softsense.estimation.fitted.checked_inputs import CheckedInputs, InputRules, TagModel
 from softsense.estimation.fitted.estimator import FittedModel
-from softsense.estimation.fitted.input_check import Check
 from softsense.estimation.fitted.lab_model import LabModel
+from softsense.estimation.fitted.tag_state import Check
 
 _NO_PLACE = ("states", "disturbances", "parameters", "outputs", "noise")
 

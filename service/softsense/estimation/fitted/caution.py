@@ -19,7 +19,7 @@ import numpy as np
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
 from softsense.estimation.core.interface import Caution
 from softsense.estimation.core.jit import jit
-from softsense.estimation.fitted import input_check as ic
+from softsense.estimation.fitted import tag_state as ts
 from softsense.estimation.fitted.ensemble import Ensemble, Learned
 
 MATTERS = 0.75  # of the estimate's standard deviation
@@ -92,7 +92,7 @@ def assess(
         witness, most = 0, 0.0
         for i in range(len(g)):
             beyond = max(ground.witnessed[0, i] - z[k, i], z[k, i] - ground.witnessed[1, i])
-            if beyond > most and verdicts[k, i] <= ic.IN_DOUBT:
+            if beyond > most and verdicts[k, i] <= ts.IN_DOUBT:
                 witness, most = i, beyond
         if most:
             outside[witness] = _WITNESS_SLOPE * spread * most
@@ -100,15 +100,15 @@ def assess(
         for i in range(len(g)):
             added[0, k] += (g[i] * std[k, i]) ** 2
             added[1, k] += outside[i] ** 2
-            lost += (g[i] * min(std[k, i], 1.0)) ** 2 * (verdicts[k, i] == ic.LOST)
+            lost += (g[i] * min(std[k, i], 1.0)) ** 2 * (verdicts[k, i] == ts.LOST)
             furthest = max(furthest, outside[i])
         band = math.sqrt(variance[k])
         is_useless = math.sqrt(lost) > max(_USELESS_SPREAD * spread, _USELESS_STD * band)
         for i in range(len(g)):
             verdict = verdicts[k, i]
-            if verdict != ic.TRUSTED and g[i] * max(doubt[k, i], std[k, i]) > MATTERS * band:
-                cautions[k, i] |= _SUSPECT * (verdict != ic.LOST) | _REPLACED * (verdict >= ic.LOST)
-                cautions[k, i] |= _USELESS * (is_useless and verdict == ic.LOST)
+            if verdict != ts.TRUSTED and g[i] * max(doubt[k, i], std[k, i]) > MATTERS * band:
+                cautions[k, i] |= _SUSPECT * (verdict != ts.LOST) | _REPLACED * (verdict >= ts.LOST)
+                cautions[k, i] |= _USELESS * (is_useless and verdict == ts.LOST)
             elif g[i] * std[k, i] > MATTERS * band:
                 cautions[k, i] |= _SETTLING
             if added[1, k] > variance[k] and outside[i] > furthest / 2:

@@ -9,7 +9,8 @@ import numpy as np
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
 from softsense.estimation.fitted import input_check as ic
-from softsense.estimation.fitted.input_check import Check
+from softsense.estimation.fitted import tag_state as ts
+from softsense.estimation.fitted.tag_state import Check
 from softsense.estimation.symbolic.formulas import Formula, calculate
 
 _FURTHEST = 1e9  # of an input, in its scale; so that nothing overflows
@@ -76,14 +77,14 @@ class CheckedInputs:
         self._calculated = np.array([formula.column for formula in formulas], np.int64)
 
     def start(self) -> dict[str, Matrix]:
-        state, moments = ic.first_state(self.tags.check, self.tags.mean, self.tags.slow_variance)
+        state, moments = ts.first_state(self.tags.check, self.tags.mean, self.tags.slow_variance)
         lagged = np.zeros((3, len(self.scales)))
         return {_TAGS: state, _MOMENTS: moments, _USED: self.rules.nominal, _LAGGED: lagged}
 
     def run(self, memory: dict[str, Matrix], u: Matrix, resting: Flags | None) -> Checked:
         """NaN in `u` is a reading that cannot be used. It brings `memory` up to date."""
         state, moments, tags = memory[_TAGS].copy(), memory[_MOMENTS].copy(), self.tags
-        lost_for = (state[ic.VERDICT] == ic.LOST) * state[ic.AGE]
+        lost_for = (state[ts.VERDICT] == ts.LOST) * state[ts.AGE]
         z = self.standardised(u)
         resting = _NOT_RESTING if resting is None else resting
         found = ic.run(tags.check, state, moments, z.take(tags.columns, axis=1), resting)
@@ -135,9 +136,9 @@ class CheckedInputs:
         """Every tag was lost, so each has faded to its mean. Returns the inputs, standardised."""
         memory[_TAGS] = state = memory[_TAGS].copy()
         kept = self.tags.check.persistence ** (samples - 1)
-        state[ic.BEST] = state[ic.MEAN] + kept * (state[ic.BEST] - state[ic.MEAN])
-        state[ic.BEST_VARIANCE] += (1 - kept**2) * memory[_MOMENTS][0].diagonal()
-        state[ic.VERDICT], state[ic.AGE], lost = ic.LOST, samples - 1, u.copy()
+        state[ts.BEST] = state[ts.MEAN] + kept * (state[ts.BEST] - state[ts.MEAN])
+        state[ts.BEST_VARIANCE] += (1 - kept**2) * memory[_MOMENTS][0].diagonal()
+        state[ts.VERDICT], state[ts.AGE], lost = ts.LOST, samples - 1, u.copy()
         lost[self.tags.columns] = np.nan
         checked, kept = self.run(memory, lost[None], None), self._kept ** (samples - 1)
         memory[_LAGGED][0] += (1 - kept) * (memory[_LAGGED][1] - memory[_LAGGED][0])
@@ -147,11 +148,11 @@ class CheckedInputs:
         """The inputs that are suspect. For each, a row of moves takes it from the value in use to
         its replacement, and another to its reading."""
         state = memory[_TAGS]
-        which = state[ic.VERDICT] >= ic.SUSPECT
+        which = state[ts.VERDICT] >= ts.SUSPECT
         columns = self.tags.columns[which]
         moves = np.zeros((2, len(columns), len(self.scales)))
         used = self.standardised(memory[_USED][None])[0, columns]
-        moves[:, np.arange(len(columns)), columns] = state[[ic.BEST, ic.READ]][:, which] - used
+        moves[:, np.arange(len(columns)), columns] = state[[ts.BEST, ts.READ]][:, which] - used
         return columns, moves[0], moves[1]
 
     def judge(self, memory: dict[str, Matrix], evidence: Vector, is_harmless: Flags) -> Flags:
@@ -161,30 +162,30 @@ class CheckedInputs:
         `evidence` is a result's log-likelihood ratio for each reading, against its replacement.
         """
         state, moments = memory[_TAGS].copy(), memory[_MOMENTS].copy()
-        which = state[ic.VERDICT] >= ic.SUSPECT
-        state[ic.EVIDENCE, which] = np.clip(
-            state[ic.EVIDENCE, which] + evidence, -_CONVINCING, 4 * _CONVINCING
+        which = state[ts.VERDICT] >= ts.SUSPECT
+        state[ts.EVIDENCE, which] = np.clip(
+            state[ts.EVIDENCE, which] + evidence, -_CONVINCING, 4 * _CONVINCING
         )
         # While another tag could be the culprit, the evidence only shifts the blame to that.
-        is_right = (state[ic.EVIDENCE] > _CONVINCING) & (state[ic.HAS_RIVAL] == 0)
-        is_right |= ic.has_returned(state)
-        is_old = state[ic.AGE] > _PATIENCE * self.tags.check.interval
+        is_right = (state[ts.EVIDENCE] > _CONVINCING) & (state[ts.HAS_RIVAL] == 0)
+        is_right |= ts.has_returned(state)
+        is_old = state[ts.AGE] > _PATIENCE * self.tags.check.interval
         is_old[which] &= is_harmless
-        ic.accept(state, moments, which & is_right, may_return=True)
-        ic.accept(state, moments, which & is_old & ~is_right, may_return=False)
+        ts.accept(state, moments, which & is_right, may_return=True)
+        ts.accept(state, moments, which & is_old & ~is_right, may_return=False)
         memory.update({_TAGS: state, _MOMENTS: moments})
         return np.asarray(is_right[which])
 
     def accepting(self, memory: Mapping[str, Matrix]) -> dict[str, Matrix]:
         """Every tag that is in question, as it reads."""
         state, moments = memory[_TAGS].copy(), memory[_MOMENTS].copy()
-        which = (state[ic.VERDICT] == ic.IN_DOUBT) | (state[ic.VERDICT] >= ic.SUSPECT)
-        ic.accept(state, moments, which, may_return=False)
+        which = (state[ts.VERDICT] == ts.IN_DOUBT) | (state[ts.VERDICT] >= ts.SUSPECT)
+        ts.accept(state, moments, which, may_return=False)
         return {_TAGS: state, _MOMENTS: moments}
 
     def status(self, memory: Mapping[str, Matrix]) -> TagStatus:
         found, columns = np.full((4, len(self.scales)), np.nan), self.tags.columns
-        found[:, columns] = memory[_TAGS][[ic.READ, ic.EXPECTED, ic.EXPECTED_STD, ic.VERDICT]]
+        found[:, columns] = memory[_TAGS][[ts.READ, ts.EXPECTED, ts.EXPECTED_STD, ts.VERDICT]]
         read, expected = self.centres + self.scales * found[:2]
         return TagStatus(read, expected, self.scales * found[2], found[3])
 
@@ -215,7 +216,7 @@ def _spread(
             verdict, used = found[ic.VERDICTS, k, j], found[ic.USED, k, j]
             if used != out[1, k, i]:
                 out[0, k, i], out[1, k, i] = centres[i] + scales[i] * used, used
-            lost_for[j] = (lost_for[j] + 1) * (verdict == ic.LOST)
+            lost_for[j] = (lost_for[j] + 1) * (verdict == ts.LOST)
             out[2, k, i], out[4, k, i] = found[ic.STD, k, j], verdict
             out[3, k, i] = 1.0 if lost_for[j] > max_hold[i] else abs(found[ic.DOUBT, k, j])
 
@@ -229,7 +230,7 @@ def _linger(kept: Vector, lagged: Matrix, out: Matrix) -> None:
     """
     for k in range(out.shape[1]):
         for i in range(len(kept)):
-            z, std = out[1, k, i], out[2, k, i] * (out[4, k, i] >= ic.LOST)
+            z, std = out[1, k, i], out[2, k, i] * (out[4, k, i] >= ts.LOST)
             if lagged[1, i] and not std:
                 off = abs(z - lagged[2, i])
                 scaled = lagged[0, i] * min(max(off / lagged[1, i], 0.5), 4)
@@ -247,4 +248,4 @@ def _hold(
         for i in columns:
             if not low[i] <= u[k, i] <= high[i]:
                 u[k, i] = u[k - 1, i] if k else before[i]
-                doubts[0, k, i], doubts[1, k, i], doubts[2, k, i] = 1.0, 1.0, ic.LOST
+                doubts[0, k, i], doubts[1, k, i], doubts[2, k, i] = 1.0, 1.0, ts.LOST

@@ -15,20 +15,37 @@ the covariance follow the plant slowly, and learn nothing from a reading that wa
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.jit import inline_kernel, jit, noinline_kernel
+from softsense.estimation.fitted.tag_state import (
+    ACCEPTED,
+    AGAINST,
+    AGE,
+    BEST,
+    BEST_VARIANCE,
+    CLOCK,
+    DRIFTING,
+    EVIDENCE,
+    EXPECTED,
+    EXPECTED_STD,
+    HAS_RIVAL,
+    IN_DOUBT,
+    JUMPED,
+    LOST,
+    MEAN,
+    READ,
+    RESUMES_AT,
+    SLOW,
+    SLOW_VARIANCE,
+    SUSPECT,
+    TRUSTED,
+    VERDICT,
+    Check,
+)
 
-# A tag's verdict. IN_DOUBT is used as it reads: another explains it as well, or too many are off.
-TRUSTED, IN_DOUBT, LOST, SUSPECT, DRIFTING = range(5)
-# The rows of the state, which has a column for each tag.
-(
-    MEAN, VERDICT, AGE, READ, EXPECTED, EXPECTED_STD, BEST, BEST_VARIANCE, SLOW, SLOW_VARIANCE,
-    EVIDENCE, HAS_RIVAL, JUMPED, ACCEPTED, CLOCK, RESUMES_AT,
-) = range(16)  # fmt: skip
 _NOW, _BEFORE, _SLOWLY, _IS_SOUND, _RIVALRY, _WEIGHT, _SIZE, _WHOLE = range(8)  # the rows of `work`
 USED, STD, DOUBT, VERDICTS, RESIDUAL = range(5)  # of what `run` returns
 
@@ -42,52 +59,8 @@ _MILD = 0.4  # of a slow residual that is not yet a drift: how far the reading i
 _NEW_PLACE = 20.0  # the squared distance of the other tags at which a variance has doubled
 _FAR, _GROSS = 3.0, 4.0  # gates
 _DRIFT_ODDS = 2.0  # their logarithm, that a reading which has drifted is right
-_AGAINST = -2.0  # the lab's evidence, at which it is against a reading
 _LEAST_SLOW_VARIANCE = 0.3
-_BACK = 0.7  # of an accepted shift
 _STOOD = 3  # samples, within which the tags of one move of the plant may jump
-
-
-class Check(NamedTuple):
-    """For each tag. Times are in samples."""
-
-    gate: Vector  # infinite for one that is never accused
-    jump: Vector  # the limit on a residual's step
-    persistence: Vector  # of a residual, from one sample to the next
-    is_needed: Flags  # by the estimate
-    covariance: Matrix  # as fitted
-    interval: float  # between lab results
-
-
-def first_state(check: Check, mean: Vector, slow_variance: Vector) -> tuple[Matrix, Matrix]:
-    """The tags' state; and their covariance, stacked on room for the precision."""
-    state = np.zeros((RESUMES_AT + 1, len(mean)))
-    state[[MEAN, BEST, EXPECTED, SLOW]], state[SLOW_VARIANCE], state[VERDICT] = (
-        mean,
-        slow_variance,
-        LOST,
-    )
-    state[BEST_VARIANCE], state[READ] = check.covariance.diagonal(), math.nan
-    return state, np.array([check.covariance, 0 * check.covariance])
-
-
-def accept(state: Matrix, moments: Matrix, which: Flags, *, may_return: bool) -> None:
-    """In place: these tags are right as they now read. If so it `may_return` with no alarm."""
-    shift = np.where(which, state[READ] - state[EXPECTED], 0)
-    state[[MEAN, ACCEPTED]] += shift
-    state[BEST, which] = state[EXPECTED, which] = state[READ, which]
-    state[SLOW] += shift * (state[VERDICT] == SUSPECT)
-    for row in (VERDICT, AGE, EVIDENCE, BEST_VARIANCE, JUMPED):
-        state[row, which] = 0
-    if may_return and shift.any():
-        moments[0] += np.outer(shift, shift) / 16
-        moments[1] = 0
-
-
-def has_returned(state: Matrix) -> Flags:
-    """The tags that are off by about what was accepted of them lately, but the other way."""
-    is_back = abs(state[READ] - state[EXPECTED] + state[ACCEPTED]) < _BACK * abs(state[ACCEPTED])
-    return np.asarray(is_back & (state[EVIDENCE] > _AGAINST))
 
 
 @jit(nogil=True, error_model="numpy")
@@ -188,7 +161,7 @@ def _is_still_off(state: Matrix, i: int, off: float, std: float) -> bool:
     if not jumped:
         return False
     is_back = off / jumped < 0.5 and abs(off - jumped) > _LEFT_BEHIND * std
-    return not is_back or bool(state[EVIDENCE, i] < _AGAINST)
+    return not is_back or bool(state[EVIDENCE, i] < AGAINST)
 
 
 @inline_kernel
@@ -340,7 +313,7 @@ def _replace(
                 and has_moved
                 and not _has_stood(state, i)
                 and abs(r) < _GROSS * gate
-                and state[EVIDENCE, i] > _AGAINST
+                and state[EVIDENCE, i] > AGAINST
             ):
                 verdict, best, variance = IN_DOUBT, z[i], 0.0
         elif gate == math.inf:

@@ -13,7 +13,7 @@ from softsense.estimation.core.interface import (
     Caution,
     LabValues,
 )
-from softsense.estimation.fitted import input_check as ic
+from softsense.estimation.fitted import tag_state as ts
 from softsense.estimation.fitted.caution import (
     MATTERS,
     Ground,
@@ -163,7 +163,7 @@ class Tracker:
         )
         if not (verdict.is_aside or is_starting):
             error = max(abs(verdict.innovation) - AGREES * verdict.healthy_std, 0.0)
-            z = np.where(checked.verdicts[0] <= ic.IN_DOUBT, checked.z[0], 0)
+            z = np.where(checked.verdicts[0] <= ts.IN_DOUBT, checked.z[0], 0)
             ground = with_visit(standing.ground, x, z, unknown, error)
             standing = self._sensed(standing._replace(ground=ground), x, checked.u[0])
         if lab.time is not None and (int(lab.time[number]), value) == self.model.last_result:
@@ -189,7 +189,7 @@ class Tracker:
 
         Returns how far the terms move for those that are now accepted.
         """
-        if standing.unconfirmed or not (checked.verdicts[0] >= ic.SUSPECT).any():
+        if standing.unconfirmed or not (checked.verdicts[0] >= ts.SUSPECT).any():
             return np.zeros(len(x))
         columns, to_replaced, to_read = self._inputs.suspects(memory)
         if not len(columns):
@@ -201,7 +201,7 @@ class Tracker:
         means, variances, biases = estimates(self.ensemble, self.rules, standing, X, ages)
         errors, effect = np.clip(value - means, -1e100, 1e100), means[1:] - means[0]
         # The bias may have taken up a drift before it was seen, which must not speak for the drift.
-        is_drift = checked.verdicts[0, columns] == ic.DRIFTING
+        is_drift = checked.verdicts[0, columns] == ts.DRIFTING
         taken_up = _towards(-biases[0], effect) * np.append(is_drift, is_drift.any())
         squares = np.array([errors[0] - _towards(errors[0], taken_up), errors[1:]]) ** 2
         # A result that fits neither must not decide between them.

@@ -8,7 +8,8 @@ import numpy as np
 
 from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.estimation.fitted import input_check as ic
-from softsense.estimation.fitted.input_check import Check
+from softsense.estimation.fitted import tag_state as ts
+from softsense.estimation.fitted.tag_state import Check
 
 _CLIP, _RIDGE = 6.0, 1e-3
 _WORTH = 0.1  # the least gain in the log of an input's precision, for one more witness
@@ -67,22 +68,22 @@ def fit_tags(Z: Matrix, resting: Flags, interval: float) -> TagFit:
     check = check._replace(gate=gate.copy(), jump=jump.copy(), persistence=persistence.copy())
     state, moments, _ = _run(check._replace(gate=wide), mean, slow, Z, resting)
     check = check._replace(covariance=(moments[0] + covariance) / 2)
-    return TagFit(check, state[ic.MEAN], np.maximum(slow, state[ic.SLOW_VARIANCE]))
+    return TagFit(check, state[ts.MEAN], np.maximum(slow, state[ts.SLOW_VARIANCE]))
 
 
 def _run(
     check: Check, mean: Vector, slow_variance: Vector, Z: Matrix, resting: Flags
 ) -> tuple[Matrix, Matrix, Matrix]:
     """A lasting change is accepted after a lab interval, as the lab would have borne it out."""
-    state, moments = ic.first_state(check, mean, slow_variance)
+    state, moments = ts.first_state(check, mean, slow_variance)
     residuals, step = np.empty(Z.shape), min(max(round(check.interval), 4), _AT_ONCE)
     for start in range(0, len(Z), step):
         rows = slice(start, start + step)
         found = ic.run(check, state, moments, Z[rows], resting[rows])
         residuals[rows] = np.where(resting[rows, None], np.nan, found[ic.RESIDUAL])
-        is_lasting = (state[ic.VERDICT] >= ic.SUSPECT) & (state[ic.AGE] > step)
+        is_lasting = (state[ts.VERDICT] >= ts.SUSPECT) & (state[ts.AGE] > step)
         if is_lasting.any():
-            ic.accept(state, moments, is_lasting, may_return=False)
+            ts.accept(state, moments, is_lasting, may_return=False)
     return state, moments, residuals
 
 
