@@ -18,15 +18,15 @@ test-windows:
 		$(if $(ALL),,-m "not slow") $(ARGS) </dev/null
 
 # In about an hour, on a machine that does nothing else. Or some: make bench ONLY="filters serving"
-ONLY ?= filters nonlinear serving whole_site takeover step_cost long_history accuracy detection \
-	fitted_faults fitted_cost
+ONLY ?= filters nonlinear serving whole_site takeover step_cost sampled_filters long_history \
+	accuracy detection fitted_faults fitted_cost
 bench: .venv/installed-dev
 	@$(BIN)/pip install --quiet --editable '.[bench]'
 	@set -e; for name in $(ONLY); do \
 		echo "== $$name"; PYTHONPATH=tests $(BIN)/python benchmarks/$$name.py $(ARGS); done
 
 endurance: .venv/installed-dev
-	SOFTSENSE_CRASHES=100 $(BIN)/pytest --capture=no tests/runtime/sensor/test_crashes.py
+	SOFTSENSE_CRASHES=1000 $(BIN)/pytest --capture=no tests/runtime/sensor/test_crashes.py
 	PYTHONPATH=tests $(BIN)/python benchmarks/soak.py
 
 lint: .venv/installed-dev

@@ -1,12 +1,14 @@
-"""The reactor's extended filter beside FilterPy, and its moving horizon beside do-mpc."""
+"""The reactor's nonlinear estimators beside FilterPy, do-mpc and each other."""
 
+import math
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import casadi
 import numpy as np
-from filterpy.kalman import ExtendedKalmanFilter
+from filterpy.kalman import EnsembleKalmanFilter, ExtendedKalmanFilter
 from scipy.integrate import solve_ivp
 
 from kit.plants import readings_of
@@ -22,9 +24,11 @@ with warnings.catch_warnings(action="ignore"):  # of its optional parts
 EXAMPLE, SPAN, HORIZON = EXAMPLES["reactor_nonlinear"], 1 / 60, 10
 
 
-def sensor(estimator):
+def sensor(estimator, **concentration):
+    keys = read_yaml(EXAMPLE.sensor_file) | {"estimator": estimator}
+    keys["states"][0] |= concentration
     with tempfile.TemporaryDirectory() as folder:
-        return load(Path(folder), read_yaml(EXAMPLE.sensor_file) | {"estimator": estimator})
+        return load(Path(folder), keys)
 
 
 def recording(config, count):
@@ -82,10 +86,10 @@ def one_by_one(config, block):
 
 def extended():
     config = sensor({"type": "extended"})
-    block, estimator = recording(config, 500), config.estimator
+    block = recording(config, 500)
 
     def ours():
-        return estimator.advance(estimator.start(), block, report_all=True).values[:, :4]
+        return replayed(config, block).values[:, :4]
 
     exact = by_filterpy(config, block, 1e-13)
     error = np.abs(ours() / exact - 1).max()
@@ -104,6 +108,70 @@ def extended():
         f"    times as fast: {verdict(peer / own, 30)}; "
         f"with a call for each: {summary(peer / live)}"
     )
+
+
+def unscented():
+    configs = {kind: sensor({"type": kind}) for kind in ("extended", "unscented")}
+    block = recording(configs["extended"], 2000)
+    runners = {kind: partial(replayed, config, block) for kind, config in configs.items()}
+    seconds, answers = race(runners)
+    assert (
+        np.abs(answers["unscented"].values - answers["extended"].values) < answers["extended"].stds
+    ).all()
+    print(
+        f"Unscented filter: {summary(1e6 * seconds['unscented'] / len(block.y))} us a step\n"
+        f"    in extended: {verdict(seconds['unscented'] / seconds['extended'], 8, at_most=True)}"
+    )
+
+
+def replayed(config, block):
+    return config.estimator.advance(config.estimator.start(), block, report_all=True)
+
+
+def by_runge_and_kutta(x, flow):
+    """The cheapest step that a careful user would write: one of fourth order, on plain floats."""
+    stages, x = [[0.0] * 4], x.tolist()
+    for share in (0, 0.5, 0.5, 1):
+        stages.append(
+            rates(
+                [a + share * SPAN * k for a, k in zip(x, stages[-1], strict=True)], flow, math.exp
+            )
+        )
+    return [
+        a + SPAN / 6 * (b + 2 * c + 2 * d + e) for a, _, b, c, d, e in zip(x, *stages, strict=True)
+    ]
+
+
+def by_solve_ivp(x, flow):
+    options = {"first_step": SPAN, "rtol": 1e-6, "atol": 1e-9}
+    return solve_ivp(lambda _, x: rates(x, flow), (0, SPAN), x, **options).y[:, -1]
+
+
+def ensemble(members):
+    config = sensor({"type": "ensemble", "members": members})
+    block = recording(config, 20_000 // members)
+
+    def peer(step):
+        x, P, found = config.initial.x, config.initial.P, []
+        own = EnsembleKalmanFilter(x.copy(), P.copy(), 1, None, members, lambda x: x[1:2], step)
+        own.Q, own.R = config.model.Q, config.model.R[:1, :1]
+        for flow, y in zip(block.u[:, 0].tolist(), block.y[:, :1], strict=True):
+            own.update(y)
+            found.append(own.x.copy())
+            own.dt = flow  # which is what it passes to the step
+            own.predict()
+        return np.array(found)
+
+    peers = {step.__name__: partial(peer, step) for step in (by_solve_ivp, by_runge_and_kutta)}
+    seconds, answers = race({"ours": partial(replayed, config, block)} | peers, 5)
+    ours = answers["ours"]
+    print(f"Ensemble of {members}: {summary(1e6 * seconds['ours'] / len(block.y))} us a step")
+    for name in peers:
+        assert np.median(np.abs(answers[name] - ours.values[:, :4]) / ours.stds[:, :4]) < 1
+        print(
+            f"    FilterPy {name}: {summary(1e6 * seconds[name] / len(block.y))} us; "
+            f"times as fast: {verdict(seconds[name] / seconds['ours'], 20)}"
+        )
 
 
 def in_do_mpc(config):
@@ -141,18 +209,21 @@ def in_do_mpc(config):
     return peer, given
 
 
-def moving_horizon():
-    config = sensor({"type": "moving_horizon", "horizon": HORIZON})
+def moving_horizon(most):
+    """`most` bounds the concentration, which is near 0.265."""
+    keys = {"bounds": [0, most], "initial": min(most, 0.265)}
+    config = sensor({"type": "moving_horizon", "horizon": HORIZON}, **keys)
     block, estimator = recording(config, 100), config.estimator
     peer, (weights, flows, readings) = in_do_mpc(config)
     # do-mpc has no rule for the arrival cost's weight, so it is given ours at each step.
-    checkpoint, arrivals = estimator.start(), []
+    checkpoint, arrivals, acts = estimator.start(), [], []
     for k in range(len(block.y)):
         memory = checkpoint.memory
         checkpoint = estimator.advance(
             checkpoint, block.part(k, k + 1), report_all=False
         ).checkpoint
         if k >= HORIZON:
+            acts.append(any(checkpoint.memory[f"{j}.0"][0] > most - 1e-9 for j in range(HORIZON)))
             x, P, first = memory["x"], memory["P"], block.y[k - HORIZON, 0]
             K = P[1] / (P[1, 1] + config.model.R[0, 0])  # it takes no reading at its first state
             arrivals.append((x + K * (first - x[1]), np.linalg.inv(P - np.outer(K, P[1]))))
@@ -170,17 +241,22 @@ def moving_horizon():
         return np.array(found)
 
     seconds, answers = race({"ours": lambda: one_by_one(config, block), "peer": by_do_mpc}, 5)
-    stds = estimator.advance(estimator.start(), block, report_all=True).stds[HORIZON:, :4]
+    stds, bound = replayed(config, block).stds[HORIZON:, :4], np.mean(acts)
     gaps = (np.abs(answers["ours"][HORIZON:] - answers["peer"]) / stds).max(axis=1)
     assert np.median(gaps) < 1e-4
     assert gaps.max() < 0.1
     own, theirs = 1e3 * seconds["ours"] / len(block.y), 1e3 * seconds["peer"] / len(arrivals)
     print(
-        f"Moving horizon of {HORIZON}: {summary(own)} ms a step; do-mpc {summary(theirs)}\n"
+        f"Moving horizon of {HORIZON}, with a bound acting at {bound:.0%} of the steps: "
+        f"{summary(own)} ms a step; do-mpc {summary(theirs)}\n"
         f"    times as fast: {verdict(theirs / own, 3)}; they differ by {np.median(gaps):.0e} "
         f"deviations as a rule, and {gaps.max():.0e} at most"
     )
 
 
 extended()
-moving_horizon()
+unscented()
+moving_horizon(2)
+moving_horizon(0.2)
+ensemble(100)
+ensemble(1000)

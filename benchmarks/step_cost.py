@@ -1,7 +1,6 @@
 """The cost of a step of each estimator, for docs/estimators.md."""
 
 import json
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -10,7 +9,6 @@ import numpy as np
 from ruamel.yaml import YAML
 
 from kit.plants import readings_of
-from kit.sensors import ROOT
 from measuring import summary
 from softsense.cli.simulation.examples import EXAMPLES
 from softsense.config.loader import load_sensor
@@ -22,10 +20,10 @@ CASES = [
     ("reactor_nonlinear", {"type": "extended"}, 2000),
     ("reactor_nonlinear", {"type": "unscented"}, 1000),
     ("reactor_nonlinear", {"type": "moving_horizon"}, 200),
-    ("fixed_bed", {"type": "extended"}, 50),
+    ("reactor_nonlinear", {"type": "ensemble"}, 500),
+    ("reactor_nonlinear", {"type": "particle"}, 200),
 ]
 
-sys.path.insert(0, str(ROOT / "plant_configs"))
 first = None
 for name, estimator, count in CASES:
     sensor = YAML(typ="safe").load(EXAMPLES[name].sensor_file) | {"estimator": estimator}

@@ -17,6 +17,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot write its journal. Check the disk."
 
+      - alert: SoftsenseDiskFilling
+        expr: count by (instance) (softsense_problem{code="disk_filling"})
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} will fill its disk within 30 days. Set a retention, or make room."
+
       - alert: SoftsensePlantUnreachable
         expr: softsense_plant_connected == 0
         for: 1m
@@ -42,7 +49,7 @@ groups:
 
       - alert: SoftsenseHealthAlarm
         expr: >
-          softsense_reason{code=~"frozen|drift|innovations_large|not_white|worse_than_hold_last|std_high|lab_overdue"}
+          softsense_reason{code=~"frozen|drift|innovations_large|not_white|worse_than_hold_last|std_high|lab_overdue|particles_collapsed"}
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -57,7 +64,7 @@ groups:
           summary: "{{ $labels.sensor }}: a {{ $labels.signal }} result is set aside. Correct it, or overrule the gate."
 
       - alert: SoftsenseProblem
-        expr: softsense_problem{code!="store_failed"}
+        expr: softsense_problem{code!~"store_failed|disk_filling"}
         for: 5m
         labels: {severity: warning}
         annotations:

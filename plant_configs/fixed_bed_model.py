@@ -23,6 +23,6 @@ def equations(s: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             "T": carried(T, 320) + 12 * first + 6 * second + 3 * (Tj - T),
             "Tj": 2 * cells * (vertcat(Tj[1:], s["jacket_inlet"]) - Tj) + 1.5 * (T - Tj),
         },
-        "measure": {f"bed_{cell}": T[cell - 1] for cell in (2, 6, 10, 15, 20)}
+        "measure": {f"bed_{cell}": T[cell * cells // 20 - 1] for cell in (2, 6, 10, 15, 20)}
         | {"product": cB[-1]},
     }

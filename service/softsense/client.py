@@ -244,7 +244,8 @@ class Client:
         if not samples:
             raise ValueError("There are no samples to push.")
         samples.sort(key=lambda sample: _order(sample["time"]))
-        count = max(min(_MOST_SAMPLES, _MOST_READINGS // (len(samples[0]["values"]) or 1)), 1)
+        widest = max(len(sample["values"]) for sample in samples)
+        count = max(min(_MOST_SAMPLES, _MOST_READINGS // (widest or 1)), 1)
         for start in range(0, len(samples), count):
             found = self._ask("POST", "samples", _WORK_SECONDS, json=samples[start : start + count])
         return _estimate(found)

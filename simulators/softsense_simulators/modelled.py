@@ -35,6 +35,7 @@ class Description:
     names: Sequence[str]  # of the states, measurements and outputs
     constants: Mapping[Node, float]  # tags that the model knows nothing of
     sway: tuple[_Array, _Array] | None = None  # a mean and a covariance, if inputs wander together
+    shown: Callable[[_Array], _Array] = np.asarray  # of all that has a name, where some wrap
 
 
 class ModelledPlant:
@@ -89,14 +90,16 @@ class ModelledPlant:
                 self._x = np.full_like(self._x, np.nan)
             self._x = np.clip(self._x, *self._plant.bounds)
             read = self._plant.read(self._x, self._felt(u))
-        y, truth = read[: len(m["R"])], np.concatenate([self._x, read]).tolist()
+        signals, n = np.concatenate([self._x, read]), len(self._x)
+        truth = self._plant.shown(signals).tolist()
         self._w, v = np.split(
             self._noise @ self._random.normal(size=len(self._noise)), [len(self._w)]
         )
         readings = dict(zip((each.node for each in inputs), u.tolist(), strict=True))
         readings |= self._plant.constants
-        lab_samples = []
-        for place, value in zip(self._plant.measurements, (y + v).tolist(), strict=True):
+        signals[n : n + len(v)] += v
+        lab_samples, y = [], self._plant.shown(signals)[n : n + len(v)]
+        for place, value in zip(self._plant.measurements, y.tolist(), strict=True):
             if isinstance(place, Node):
                 readings[place] = value
             elif self._steps % self._lab_steps == self._lab_steps // 4 and np.isfinite(value):

@@ -3,6 +3,7 @@ import ipaddress
 import json
 import signal
 import socket
+import ssl
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -143,7 +144,6 @@ def test_stop_tells_a_waiting_controller_that_quality_is_bad(services):
         )
 
 
-@pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="Windows has no SIGHUP")
 def test_tls_tokens_from_a_file_sighup_and_a_json_log(services, tmp_path, monkeypatch):
     key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
     name, day = x509.Name.from_rfc4514_string("CN=test"), datetime.timedelta(1)
@@ -158,6 +158,7 @@ def test_tls_tokens_from_a_file_sighup_and_a_json_log(services, tmp_path, monkey
     certificate.write_bytes(signed.public_bytes(pem) + key.private_bytes(pem, *bare))
     (tmp_path / "tokens").write_text("# the controller\nmpc:first-s3cret\n")
     monkeypatch.setenv("SOFTSENSE_READ_TOKENS_FILE", str(tmp_path / "tokens"))
+    monkeypatch.setenv("SOFTSENSE_WRITE_TOKENS", "engineer:third-s3cret")
     options = "--port", 0, "--tls-certificate", certificate, "--log-format", "json"
     command = services.command("run", write(tmp_path, walk()), *options)
     url = command.await_output(r"at (https://\S+)")[1]
@@ -169,7 +170,11 @@ def test_tls_tokens_from_a_file_sighup_and_a_json_log(services, tmp_path, monkey
     assert model("first-s3cret").Q == 1
     (tmp_path / "tokens").write_text("mpc:second-s3cret")
     write(tmp_path, walk(states=[{"name": "x", "initial_std": 1, "process_std": 3}]))
-    command.process.send_signal(signal.SIGHUP)
+    if hasattr(signal, "SIGHUP"):
+        command.process.send_signal(signal.SIGHUP)
+    else:
+        trusted, key = ssl.create_default_context(cafile=certificate), "Bearer third-s3cret"
+        httpx.post(f"{url}/v1/reload", headers={"Authorization": key}, verify=trusted)
     command.await_output("changed walk")
     assert model("second-s3cret").Q == 9
     with pytest.raises(ServiceError, match="valid token"):

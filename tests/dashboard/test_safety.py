@@ -3,6 +3,8 @@ from playwright.sync_api import expect
 
 from kit.pages import fill_in, press, readout_at, show_seconds, sign_in, value_of
 from softsense.api.access import Access, read_tokens
+from softsense.runtime import disk_space
+from softsense.store.sqlite import SqliteDatabase
 
 MARKUP = "<img src=x onerror=alert(1)><b id=made>"
 
@@ -68,3 +70,10 @@ def test_only_the_pages_are_open_and_all_replies_restrain_the_browser(guarded):
         policy = reply.headers["content-security-policy"]
         assert {"default-src 'none'", "frame-ancestors 'self'"} <= {*policy.split("; ")}
         assert "unsafe" not in policy
+
+
+def test_disk_that_will_soon_be_full_is_shown(start_walk, page, monkeypatch):
+    monkeypatch.setattr(disk_space, "_LOOK_SECONDS", 0.05)
+    monkeypatch.setattr(SqliteDatabase, "free_bytes", lambda _: 40_000_000)
+    page.goto(start_walk().url)
+    expect(page.get_by_text("The journal's disk will be full in about")).to_be_visible()

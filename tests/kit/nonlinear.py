@@ -5,6 +5,7 @@ import numpy as np
 from softsense.sensor.engine import SoftSensor
 
 ESTIMATORS = ("extended", "unscented", "moving_horizon")
+SAMPLED = ("ensemble", "particle")
 
 
 def equations(moves, measure, *, group="derivatives", initial=1, define=None, **changes):

@@ -1,6 +1,7 @@
 """Sensor files for tests."""
 
 import json
+import re
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -41,7 +42,7 @@ def read_yaml(path):
 
 
 def write(folder, sensor):
-    path = folder / f"{sensor['name']}.yaml"
+    path = folder / (re.sub("[<>]", "_", sensor["name"]) + ".yaml")  # which Windows forbids
     path.write_text(json.dumps(sensor, indent=1, default=np.ndarray.tolist), "utf-8")
     return path
 

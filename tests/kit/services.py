@@ -100,14 +100,17 @@ class Command:
     def output(self):
         return self._log.read_text(errors="replace")
 
-    def await_output(self, pattern, seconds=600 if IS_WINDOWS else 90):  # Wine compiles slowly
+    def await_output(self, pattern, seconds=600 if IS_WINDOWS else 200):  # it may have to compile
         def found():
             is_running = self.process.poll() is None
             match = re.search(pattern, self.output)
             assert match or is_running, self.output
             return match
 
-        return eventually(found, seconds)
+        try:
+            return eventually(found, seconds)
+        except AssertionError as error:
+            raise AssertionError(f"no {pattern!r} in: {self.output}") from error
 
     def stop(self, number=signal.SIGTERM):
         """As a service manager does. Returns the exit status."""
@@ -223,8 +226,17 @@ class Services(ExitStack):
     def process(self, *sensors, port=0, options=()):
         """As a process. Returns it, and its address."""
         paths = [write(self.folder, sensor) for sensor in sensors]
+        if Command.is_forked:  # here, the workers take turns; and a cold start can take minutes
+            compile_estimators(load_sensors(paths))
         command = self.command("run", *paths, "--port", port, "--store", self.store, *options)
         return command, command.await_output(r"at (https?://\S+)")[1]
+
+    def stored_samples(self):
+        """How many, packed or not."""
+        inside = "b.sensor = s.sensor and s.time between b.first and b.last"
+        loose = f"from samples s where not exists (select 1 from sample_blocks b where {inside})"
+        packed = "select coalesce(sum(count), 0) from sample_blocks"
+        return self.sql(f"select count(*) + ({packed}) {loose}")[0][0]
 
     def sql(self, statement):
         """On the journal, behind the service's back."""

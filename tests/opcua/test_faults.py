@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -180,8 +181,9 @@ def test_step_counts_from_what_an_operator_set_during_an_outage(services, node):
         await_quality(api, "bad")
         node.set("X", 12)
         count, cable.state = len(node.written("X")), "whole"
-        eventually(lambda: len(node.written("X")) > count + 7)
-    assert node.written("X")[count : count + 7] == pytest.approx(range(11, 4, -1), abs=0.01)
+        eventually(lambda: node.written("X")[count:][-1:] == pytest.approx([5], abs=0.01))
+    steps = [value for value, _ in groupby(node.written("X")[count:])]  # one may be sent twice
+    assert steps[:7] == pytest.approx(range(11, 4, -1), abs=0.01)
 
 
 def test_tag_that_changes_hands_never_has_two_writers(services, node, monkeypatch):

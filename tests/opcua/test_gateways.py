@@ -14,6 +14,8 @@ from kit.sensors import write
 from kit.services import eventually, suspended
 
 OTHER = {f"{name}2": kind for name, kind in TAGS.items()}
+# So slow that a busy machine does not cost a sample.
+SLOW = {"sample_time": "1s", "estimator": {"stale_after": "3s", "settle_time": "1s"}}
 
 
 def second(endpoint, **changes):
@@ -36,16 +38,16 @@ def gaps_of(api, since):
 @pytest.mark.parametrize("dead", [["Y2"], ["X2"], [*OTHER]], ids=["read", "written", "all"])
 def test_dead_device_costs_only_the_sensor_that_uses_it(services, node, dead):
     node.start(TAGS | OTHER)
-    sensors = polled(node.endpoint, sample_time="500ms"), second(node.endpoint, sample_time="500ms")
+    sensors = polled(node.endpoint, **SLOW), second(node.endpoint, **SLOW)
     api = services.start(*sensors)
     other = services.client(api.url, "second")
     await_quality(api, "good", node)
     node.ask("faults", slow=dict.fromkeys(dead, 6), dead=dead)
     eventually(lambda: any(dead[0] in text for text in problems(other)), 20)
     sample, beat = await_quality(api, "good", node)["sample"], node.get("H")
-    eventually(lambda: api.status()["sample"] > sample + 16)  # past two more of the timeouts
+    eventually(lambda: api.status()["sample"] > sample + 12)  # past two more of the timeouts
     assert set(gaps_of(api, sample)) == {1}
-    assert node.get("H") >= beat + 14
+    assert node.get("H") >= beat + 10
     assert (problems(api), api.status()["connected"], node.ask("sessionsEver")) == ([], True, 1)
     assert "Q2" in dead or node.get("Q2") < 192
 

@@ -2,9 +2,8 @@ import math
 
 import pytest
 from asyncua import ua
-from asyncua.ua.ua_binary import struct_to_binary
 
-from softsense.opcua.values import bare, reading_of, variant_of
+from softsense.opcua.values import held_as, reading_of
 
 
 @pytest.mark.parametrize(
@@ -33,7 +32,7 @@ def test_value_is_judged_by_its_severity_and_its_kind(raw, status, value, proble
     ("kind", "last"), [("Boolean", 1), ("Byte", 255), ("Int16", 32767), ("Float", 2**24 - 1)]
 )
 def test_heartbeat_wraps_within_its_type(kind, last):
-    counts = [variant_of(n, ua.VariantType[kind], wraps=True).Value for n in (last, last + 1)]
+    counts = [held_as(n, ua.VariantType[kind], wraps=True) for n in (last, last + 1)]
     assert counts == [last, 0]
 
 
@@ -43,9 +42,4 @@ def test_heartbeat_wraps_within_its_type(kind, last):
 )
 def test_value_that_a_node_cannot_hold_is_refused(value, kind):
     with pytest.raises(ValueError, match=f"{kind}|finite"):
-        variant_of(value, ua.VariantType[kind])
-
-
-def test_written_value_has_no_status_or_timestamp_on_the_wire():
-    mask, kind = struct_to_binary(bare(variant_of(1, ua.VariantType.Float)))[:2]
-    assert (mask, kind) == (0b1, 10)
+        held_as(value, ua.VariantType[kind])

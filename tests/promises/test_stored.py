@@ -4,18 +4,22 @@ release_1 is from 66d12be: a sensor as its `identify` wrote it, a backtest of th
 that retention has trimmed, so that all which was learned earlier is in one checkpoint.
 
 release_2 is the same for `type: fitted` and journal format 3, with a failed input and a reset.
+
+release_3 is journal format 5, with packed samples and a recent checkpoint.
 """
 
 import csv
 import json
+import math
 import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from kit.recordings import answer
-from kit.sensors import ROOT, at, load, read_yaml, stored_sensor
+from kit.sensors import ROOT, at, driven, load, read_yaml, stored_sensor
 
 RELEASE = Path(__file__).with_name("release_1")
 EXPECTED = json.loads((RELEASE / "expected.json").read_text("utf-8"))
@@ -92,3 +96,23 @@ def test_fitted_sensor_and_its_journal_open_whole(services):
         "resets": api.read("health")["resets"],
     }
     assert_holds(found, json.loads((release / "expected.json").read_text("utf-8")), rel=1e-6)
+
+
+def test_packed_journal_opens_whole_from_its_recent_checkpoint(services):
+    """Made with u = 0 but for a gap from 7 to 9 s, y = k % 10 / 4, and a result at 1,500 s.
+
+    The state is a constant, so its estimate is the mean of all of them and of a prior of 0.
+    """
+    restore_journal(services, RELEASE.with_name("release_3"))
+    api = services.start(
+        driven(states=[{"name": "x", "initial_std": 1}], estimator={"window": 4000})
+    )
+    y = np.arange(3100) % 10 / 4
+    assert api.read("state")["x"] == pytest.approx([(y.sum() + math.pi) / 3102])
+    assert services.service.sensors["walk"].sensor.settled.sample == 3072
+    history = api.read("history", readings=True)
+    assert history["readings"] == {"u": [0] * 7 + [None] * 3 + [0] * 3090, "y": y.tolist()}
+    assert history["signals"]["x"]["value"] == pytest.approx(y.cumsum() / np.arange(2, 3102))
+    assert history["quality"] == ["good"] * 7 + ["uncertain"] * 3 + ["good"] * 3090
+    api.lab(5, 100).raise_for_status()
+    assert api.read("state")["x"] == pytest.approx([(y.sum() + math.pi + 100) / 3103])

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kit.histories import History
-from kit.nonlinear import ESTIMATORS, equations
+from kit.nonlinear import ESTIMATORS, SAMPLED, equations
 from kit.services import codes
 
 NUMBERS = ("sample", "x", "P", "x_next", "P_next", "quality", "reasons", "model_id")
@@ -22,7 +22,7 @@ def test_on_linear_models_each_gives_the_dense_oracle_through_any_history(servic
                 history.check(api)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ESTIMATORS + SAMPLED)
 def test_failure_names_its_equation_and_a_restart_from_a_checkpoint_repeats_it(services, estimator):
     sensor = equations(
         {"x": "0.9 * x + 0.1 * gain * log(u)"},

@@ -128,9 +128,9 @@ def test_retention_bounds_the_store_and_what_was_learned_outlives_it(services):
         push(api, y, start, start + 500)
         y[start + 450, 1] = 5
         api.lab(start + 450, 5)
-    eventually(lambda: stored(services, "select count(*) from samples") < 4600)
+    eventually(lambda: services.stored_samples() < 4600)
     services.stop()
-    kept = stored(services, "select count(*) from samples")
+    kept = services.stored_samples()
     assert kept > 2000
     assert stored(services, "select count(*) from lab_changes") == pytest.approx(kept / 500, abs=1)
     whole = expected(y, 0)
@@ -160,7 +160,7 @@ def test_retention_never_cuts_into_the_window(services):
     y, api = readings(9000), services.start(slow(1, retention=1, estimator={"window": 3000}))
     for start in range(0, 9000, 1000):
         push(api, y, start, start + 1000)
-    eventually(lambda: stored(services, "select count(*) from samples") < 9000)
+    eventually(lambda: services.stored_samples() < 9000)
     y[6000, 1] = 8
     api = services.start(slow(1, retention=1, estimator={"window": 3000}))
     assert api.lab(6000, 8).json()["replayed_samples"] == 3000
@@ -185,7 +185,7 @@ def test_result_between_the_oldest_checkpoint_and_the_first_sample_survives_a_re
         push(api, y, start, stop)
         if stop == 3500:
             api.lab(3450, 90)
-    eventually(lambda: stored(services, "select count(*) from samples") == 2501)
+    eventually(lambda: services.stored_samples() == 2501)
     state = services.start(slow(1e-12)).read("state")
     assert state["x"][0] == pytest.approx(expected(y, 0).filtered_state[0, -1])
 
@@ -210,5 +210,5 @@ def test_damaged_checkpoint_does_not_stop_retention(services):
     services.stop()
     services.sql("update checkpoints set arrays = x'00' where sample < 2000")
     push(services.start(slow(0, retention=2000)), y, 7000, 8000)
-    eventually(lambda: stored(services, "select count(*) from samples") < 4000)
+    eventually(lambda: services.stored_samples() < 4000)
     assert services.start(slow(0)).read("state")["x"][0] == pytest.approx(y[:, 0].sum() / 8001)

@@ -260,3 +260,24 @@ def test_long_outage_is_crossed_as_a_short_one_is(blender_sensor, tmp_path):
         rows = sensor.with_samples(np.array([2000 * S]), readings_of(config, columns)[:1])[1]
         ends.append([rows.values, rows.stds])
     assert_allclose(*ends, rtol=1e-3)  # the check's covariance ages only when it is stepped
+
+
+def test_result_that_wraps_counts_as_the_one_nearest_to_the_estimate(blender_sensor, tmp_path):
+    columns, truth = blender(1, 200)
+    wrapping = load(tmp_path, with_lab_keys(blender_sensor, wraps_at=1000))
+    found = run(wrapping, columns, healthy(truth + 1000 * (np.arange(200) % 3), 200))[1]
+    right = run(load(tmp_path, blender_sensor), columns, healthy(truth, 200))[1]
+    assert_allclose(found.values[:, 1], right.values[:, 1] % 1000, rtol=1e-6)
+
+
+def test_dead_time_on_its_inputs_is_their_columns_logged_later(blender_sensor, tmp_path):
+    columns, truth = blender(1, 200)
+    inputs = [s | ({} if "formula" in s else {"dead_time": 3}) for s in blender_sensor["inputs"]]
+    found = run(load(tmp_path, blender_sensor | {"inputs": inputs}), columns, healthy(truth, 200))[
+        1
+    ]
+    later = {
+        name: np.array(own)[np.maximum(np.arange(200) - 3, 0)] for name, own in columns.items()
+    }
+    right = run(load(tmp_path, blender_sensor), later, healthy(truth, 200))[1]
+    assert_array_equal(found.values, right.values)

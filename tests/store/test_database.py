@@ -1,4 +1,6 @@
 import sqlite3
+import subprocess
+import sys
 from concurrent.futures import wait
 from contextlib import closing
 from pathlib import Path
@@ -117,3 +119,20 @@ def test_journal_of_format_2_opens_whole(services):
         "a mistake": ("set_aside", False),
         "overruled": ("applied", True),
     }
+
+
+def test_kill_during_a_migration_leaves_the_old_format_whole(services):
+    """It dies after its last change to the tables, just before the commit."""
+    execute(services.store, (Path(__file__).parent / "format_1.sql").read_text())
+    before = services.sql("select * from sqlite_master"), services.sql("select * from samples")
+    script = """
+import os, sys
+from softsense.store import database, opening
+migrate = database.migrate
+database.migrate = lambda *arguments: (migrate(*arguments), os._exit(9))
+opening.open_database(sys.argv[1])
+"""
+    assert subprocess.run([sys.executable, "-c", script, services.store]).returncode == 9
+    assert services.sql("select * from sqlite_master") == before[0]
+    assert services.start(stored_sensor(1)).read("state")["sample"] == 2000
+    assert [row[:-1] for row in services.sql("select * from samples")] == before[1]

@@ -8,7 +8,8 @@ from zoneinfo import ZoneInfo, available_timezones
 from softsense.common.errors import InputError, quoted, suggestion
 
 if TYPE_CHECKING:  # the command line reads durations before it needs NumPy
-    from softsense.estimation.core.arrays import Integers
+    import numpy as np
+    from numpy.typing import NDArray
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -82,7 +83,7 @@ def parse_time(text: str, zone: ZoneInfo | None) -> int:
     return (moment - _EPOCH) // _MICROSECOND
 
 
-def format_times(times: "Integers") -> list[str]:
+def format_times(times: "NDArray[np.int64]") -> list[str]:
     """As `format_time`, for many."""
     if (times % SECOND).any():
         return [format_time(time) for time in times.tolist()]

@@ -6,7 +6,7 @@ import numpy as np
 
 from softsense.common.errors import quoted, suggestion
 from softsense.config.document import Entry, Section
-from softsense.config.schema import RunCondition, Signal
+from softsense.config.schema import RunCondition, Signal, periods_of
 from softsense.config.signals import read_signal
 from softsense.estimation.core.arrays import Matrix
 from softsense.estimation.core.interface import Estimator
@@ -21,7 +21,8 @@ def gated(estimator: Estimator, measurements: tuple[Signal, ...], R: Matrix) -> 
     gates = np.array([signal.gate for signal in measurements])
     if not np.isfinite(gates).any():
         return estimator
-    return GatedEstimator(estimator, gates, np.array([s.gate_patience for s in measurements]), R)
+    patience = np.array([signal.gate_patience for signal in measurements])
+    return GatedEstimator(estimator, gates, patience, R, periods_of(measurements))
 
 
 def read_disabled_alarms(root: Section) -> frozenset[str]:

@@ -21,6 +21,7 @@ from ruamel.yaml.reader import ReaderError
 
 from softsense.common.errors import InputError, quoted, suggestion
 from softsense.common.text import read_text
+from softsense.config.quick_yaml import composed
 
 _LIMIT_MB = 4
 _LIMIT_DEPTH = 20
@@ -56,6 +57,13 @@ def parse_document(path: Path, text: str, held: Mapping[Path, bytes] | None = No
         raise InputError(f"{path}:1: is not valid YAML. Check % lines and \\ escapes.") from None
     if node is None:
         raise InputError(f"{path}:1: is empty. Start from one of the example sensor files.")
+    return Entry(path, "", node, node.start_mark.line + 1, held or {})
+
+
+def read_document(path: Path, text: str, held: Mapping[Path, bytes] | None = None) -> "Entry":
+    """Likewise, and mostly much sooner, for one that is not to be edited."""
+    if (node := composed(text, _LIMIT_DEPTH)) is None:
+        return parse_document(path, text, held)
     return Entry(path, "", node, node.start_mark.line + 1, held or {})
 
 

@@ -9,8 +9,8 @@ from softsense.common.errors import listed, quoted
 from softsense.config.document import Entry, Section
 from softsense.config.findings import drift_message
 from softsense.config.models.built import BuiltModel
-from softsense.config.schema import UNLIMITED, EstimatorChoice, Signal, Start
-from softsense.config.signals import LIMIT_SIGNALS, read_count, read_duration
+from softsense.config.schema import UNLIMITED, EstimatorChoice, Signal, Start, periods_of
+from softsense.config.signals import LIMIT_SIGNALS, read_duration
 from softsense.estimation import (
     EstimationError,
     ModelError,
@@ -27,15 +27,21 @@ from softsense.estimation.linear.fixed_gain import ObserverEstimator, Stationary
 from softsense.estimation.linear.kalman import KalmanEstimator
 from softsense.estimation.linear.square_root import SquareRootEstimator
 from softsense.estimation.nonlinear.base import NonlinearProblem
+from softsense.estimation.nonlinear.ensemble import EnsembleEstimator
 from softsense.estimation.nonlinear.extended import ExtendedEstimator
 from softsense.estimation.nonlinear.moving_horizon import MovingHorizonEstimator
+from softsense.estimation.nonlinear.particle import ParticleEstimator
 from softsense.estimation.nonlinear.unscented import UnscentedEstimator
 from softsense.estimation.symbolic.dynamics import LinearDynamics
 
 _TUNINGS = ("poles", "speed", "response_time")
-_NONLINEAR = ("extended", "unscented", "moving_horizon")
-_OWN_KEYS = {"horizon": "moving_horizon", **dict.fromkeys(("alpha", "beta", "kappa"), "unscented")}
-_LIMIT_HORIZON, _LIMIT_UNKNOWNS = 200, 2000
+_SAMPLED = {"ensemble": EnsembleEstimator, "particle": ParticleEstimator}
+_NONLINEAR = ("extended", "unscented", "moving_horizon", *_SAMPLED)
+_OWN_KEYS = {
+    "horizon": ["moving_horizon"],
+    **{key: ["unscented"] for key in ("alpha", "beta", "kappa")},
+    **{key: [*_SAMPLED] for key in ("members", "seed")},
+}
 ESTIMATOR_KEYS = ("type", "gain", "numerics", "start", *_TUNINGS, *_OWN_KEYS)
 _MOST_SWING = 1e3  # of the states' corrections, which cancel in a reading, against its innovation
 _VARYING = "the time-varying Kalman filter (type: kalman, gain: time_varying)"
@@ -48,7 +54,10 @@ def read_estimator(
     form: Form,
     sample_time: int,
     time_unit: int,
+    settle: int,
 ) -> tuple[EstimatorChoice, Estimator]:
+    """`settle` is in samples."""
+
     def word(key: str, *words: str) -> str:
         return keys.read(key, lambda entry: entry.choice(words), words[0])
 
@@ -62,9 +71,10 @@ def read_estimator(
     for key in _TUNINGS:
         if key in keys and kind != "observer":
             keys[key].fail("is for observers. Remove it, or set type: observer.")
-    for key, owner in _OWN_KEYS.items():
-        if key in keys and kind != owner:
-            keys[key].fail(f"is for type: {owner}. Remove it, or set that type.")
+    periods = periods_of(measurements)
+    for key, owners in _OWN_KEYS.items():
+        if key in keys and kind not in owners:
+            keys[key].fail(f"is for type: {' or '.join(owners)}. Remove it, or set that type.")
     if built.terms is not None:
         usual = {
             "type": kind == "kalman",
@@ -77,7 +87,18 @@ def read_estimator(
         if (gain, numerics) != ("time_varying", "standard"):
             entry = keys["gain" if gain != "time_varying" else "numerics"]
             entry.fail(f"is for type: kalman, on a linear model. Remove it for {kind}.")
-        tuning, estimator = _read_nonlinear(keys, built, kind, form)
+        low, high = np.array([state.bounds for state in built.states]).T
+        dynamics, is_predictive = (
+            built.dynamics or LinearDynamics(built.model),
+            form == "predictive",
+        )
+        setting = built.model, built.initial, low, high, periods, is_predictive
+        try:
+            tuning, estimator = _read_nonlinear(
+                keys, NonlinearProblem(dynamics, *setting), kind, settle
+            )
+        except ModelError as error:
+            keys.entries.get(error.matrix, keys["type"]).fail(error.problem)
         return EstimatorChoice(kind, gain, numerics, start, tuning=tuning), estimator
     if built.dynamics is not None:
         keys["type"].fail(f"is {kind}, which needs a linear model. Use {listed(_NONLINEAR)}.")
@@ -94,7 +115,7 @@ def read_estimator(
     if kind == "kalman" and gain == "time_varying":
         varying = SquareRootEstimator if numerics == "square_root" else KalmanEstimator
         return EstimatorChoice(kind, gain, numerics, start), varying(
-            model, initial, terms=built.terms
+            model, initial, terms=built.terms, periods=periods
         )
 
     fixed = keys["gain" if kind == "kalman" else "type"]
@@ -111,7 +132,8 @@ def read_estimator(
         fixed.fail(f"is {fixed.text()}, for which no gain exists. {problem} Or use {_VARYING}.")
     if kind == "kalman":
         try:
-            return EstimatorChoice(kind, gain, numerics, start), StationaryEstimator(model, initial)
+            stationary = StationaryEstimator(model, initial, periods=periods)
+            return EstimatorChoice(kind, gain, numerics, start), stationary
         except (ModelError, EstimationError) as error:
             fixed.fail(
                 f"is stationary, for which no gain exists: {error} "
@@ -119,7 +141,7 @@ def read_estimator(
             )
     K = _read_observer(keys, built, sample_time, time_unit) if kind == "observer" else 0 * model.C.T
     choice = EstimatorChoice(kind, "stationary", numerics, start, tuple(map(tuple, K.tolist())))
-    return choice, ObserverEstimator(model, initial, K)
+    return choice, ObserverEstimator(model, initial, K, periods=periods)
 
 
 def read_fitted_estimator(
@@ -137,6 +159,7 @@ def read_fitted_estimator(
             s.gate_patience,
             max(round(s.averaged_over / step), 1),
             s.time_std / step,
+            s.wraps_at,
         )
         for s, noise in zip(measurements, built.model.R.diagonal().tolist(), strict=True)
     ]
@@ -145,29 +168,24 @@ def read_fitted_estimator(
 
 
 def _read_nonlinear(
-    keys: Section, built: BuiltModel, kind: str, form: Form
+    keys: Section, problem: NonlinearProblem, kind: str, settle: int
 ) -> tuple[tuple[float | None, ...], Estimator]:
-    low, high = np.array([state.bounds for state in built.states]).T
-    dynamics = built.dynamics or LinearDynamics(built.model)
-    problem = NonlinearProblem(
-        dynamics, built.model, built.initial, low, high, form == "predictive"
-    )
     if kind == "extended":
         return (), ExtendedEstimator(problem)
     if kind == "moving_horizon":
-        horizon = keys.read("horizon", lambda entry: read_count(entry, _LIMIT_HORIZON), 10)
-        if horizon * len(low) > _LIMIT_UNKNOWNS:
-            keys.entries.get("horizon", keys["type"]).fail(
-                f"gives {horizon * len(low):,} unknowns, but the limit is {_LIMIT_UNKNOWNS:,}. "
-                "Set a shorter horizon, or use type: extended."
-            )
-        return (horizon,), MovingHorizonEstimator(problem, horizon)
-    for key, least, most in (("alpha", 1e-4, 1), ("beta", 0, 100), ("kappa", 0.5 - len(low), 1000)):
-        if key in keys and not least <= keys[key].number() <= most:
-            keys[key].fail(f"must be from {least:g} to {most:g}.")
-    alpha = keys["alpha"].number() if "alpha" in keys else None
-    beta, kappa = keys.read("beta", Entry.number, 2.0), keys.read("kappa", Entry.number, 0.0)
-    return (alpha, beta, kappa), UnscentedEstimator(problem, alpha, beta, kappa)
+        horizon = keys.read("horizon", Entry.number, float(MovingHorizonEstimator.DEFAULT_HORIZON))
+        return (int(horizon),), MovingHorizonEstimator(problem, horizon)
+    if kind == "unscented":
+        alpha = keys["alpha"].number() if "alpha" in keys else None
+        beta, kappa = keys.read("beta", Entry.number, 2.0), keys.read("kappa", Entry.number, 0.0)
+        return (alpha, beta, kappa), UnscentedEstimator(problem, alpha, beta, kappa)
+    members = int(
+        count := keys.read("members", Entry.number, float(_SAMPLED[kind].DEFAULT_MEMBERS))
+    )
+    seed = keys.read("seed", Entry.number, 0.0)
+    if kind == "ensemble":
+        return (members, seed), EnsembleEstimator(problem, count, seed)
+    return (members, seed, settle), ParticleEstimator(problem, count, seed, settle)
 
 
 def _read_observer(keys: Section, built: BuiltModel, sample_time: int, time_unit: int) -> Matrix:

@@ -59,7 +59,7 @@ def _unknown(name: str, places: Mapping[str, int]) -> str:
 def _compiled(column: int, text: str, places: Mapping[str, int]) -> Formula:
     import casadi  # slow to import, and most sensors have no formula
 
-    from softsense.config.models.expressions import CONSTANTS, parse_expression
+    from softsense.estimation.symbolic.expressions import CONSTANTS, parse_expression
 
     symbols: dict[str, Any] = {}
 

@@ -7,14 +7,14 @@ from pathlib import Path
 from softsense.common.errors import InputError, quoted
 from softsense.common.times import DAY, MINUTE, format_duration, parse_zone
 from softsense.config.alarms import gated, read_disabled_alarms, read_run_condition
-from softsense.config.document import Entry, Section, parse_document, read_source
+from softsense.config.document import Entry, Section, read_document, read_source
 from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator, read_fitted_estimator
 from softsense.config.fit_choices import read_fit_choices
 from softsense.config.formulas import read_formulas
 from softsense.config.lab_routes import check_delay, read_lab_folder
 from softsense.config.models.model import read_model, read_model_type
 from softsense.config.opcua import check_together, read_opcua
-from softsense.config.schema import SensorConfig, digest
+from softsense.config.schema import UNLIMITED, SensorConfig, digest
 from softsense.config.session import without_secrets
 from softsense.config.signals import read_duration, read_signals
 from softsense.estimation import stability
@@ -39,7 +39,7 @@ def load_sensors(paths: Iterable[Path], *, to_run: bool = False) -> list[SensorC
 
 
 def load_text(path: Path, text: str, held: Mapping[Path, bytes] | None = None) -> SensorConfig:
-    return sensor_from(parse_document(path, text, held), text)
+    return sensor_from(read_document(path, text, held), text)
 
 
 def load_sensor(path: Path) -> SensorConfig:
@@ -58,7 +58,7 @@ def sensor_from(document: Entry, text: str = "") -> SensorConfig:
 
 def name_in(path: Path) -> str:
     """A sensor's name, without loading it."""
-    return _read_name(parse_document(path, read_source(path)).section(None), path)
+    return _read_name(read_document(path, read_source(path)).section(None), path)
 
 
 def sensor_files(paths: Iterable[Path]) -> list[Path]:
@@ -121,10 +121,13 @@ def _read_sensor(root: Section, name: str, text: str) -> SensorConfig:
     )
     form = keys.read("form", lambda entry: entry.choice(_FORMS), _FORMS[0])
     window = _read_window(keys, sample_time)
+    settle_time = keys.read("settle_time", read_duration, 10 * sample_time)
     if built.fitted:
         choice, estimator = read_fitted_estimator(keys, built, measurements, sample_time, window)
     else:
-        choice, estimator = read_estimator(keys, built, measurements, form, sample_time, time_unit)
+        choice, estimator = read_estimator(
+            keys, built, measurements, form, sample_time, time_unit, settle_time // sample_time
+        )
         estimator = gated(estimator, measurements, built.model.R)
     model_keys = root["model"].section(None)
     if kind == "discrete" and "time_unit" in model_keys and "poles" not in keys:
@@ -141,6 +144,8 @@ def _read_sensor(root: Section, name: str, text: str) -> SensorConfig:
 
     for declared in signals["measurement"]:
         check_delay(declared.keys, window)
+    for declared in (d for d in signals["input"] if d.signal.dead_time > window):
+        declared.keys["dead_time"].fail("is longer than estimator.window. Lengthen that.")
 
     n = len(signals["state"])
     if kind == "discrete" and _looks_continuous(built.model.A[:n, :n]):
@@ -150,7 +155,7 @@ def _read_sensor(root: Section, name: str, text: str) -> SensorConfig:
                 "If it holds rates, use type: continuous."
             )
         )
-    return SensorConfig(
+    config = SensorConfig(
         path=root.entry.path,
         text=without_secrets(root, text),
         text_id=digest(text),
@@ -178,7 +183,7 @@ def _read_sensor(root: Section, name: str, text: str) -> SensorConfig:
         estimator=estimator,
         form=form,
         window=window,
-        settle_time=keys.read("settle_time", read_duration, 10 * sample_time),
+        settle_time=settle_time,
         stale_after=stale_after,
         retention=root.read("retention", read_duration, None),
         run_condition=condition,
@@ -186,6 +191,16 @@ def _read_sensor(root: Section, name: str, text: str) -> SensorConfig:
         lab_folder=folder if champion == name else None,
         warnings=tuple(warnings),
     )
+    for declared, period in zip(
+        signals["state"], config.dials.periods if config.dials else (), strict=False
+    ):
+        low, high = declared.signal.bounds
+        if period and (low, high) != UNLIMITED and high - low > 0.98 * period:
+            declared.keys["bounds"].fail(
+                "would stop this angle where its reading wraps. Remove them: it is published "
+                "within one turn as it is."
+            )
+    return config
 
 
 def _looks_continuous(A: Matrix) -> bool:

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -10,13 +11,14 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from softsense.config.dials import Dials
 from softsense.config.fit_choices import FitChoices
 from softsense.config.fitted_data import FittedData
 from softsense.config.onnx_input import OnnxModel
 from softsense.config.session import SessionConfig
 from softsense.config.tags import Tag
 from softsense.estimation import Belief, LinearModel, start_at_steady_state, start_from_measurements
-from softsense.estimation.core.arrays import Flags, Integers, Vector
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.interface import Estimator, Form
 from softsense.estimation.fitted.estimator import FittedModel
 from softsense.estimation.initial_state import start_on_model
@@ -107,6 +109,8 @@ class Signal:
     grade: bool = False  # it says which product is being made
     averaged_over: int = 0
     time_std: int = 0
+    dead_time: int = 0
+    wraps_at: float = 0.0  # 0 if it does not
 
     @property
     def lab_routes(self) -> list[LabTags | Analyser]:
@@ -153,7 +157,7 @@ class EstimatorChoice:
     numerics: str
     start: Start
     K: tuple[tuple[float, ...], ...] | None = None  # an observer's gain; zeros for the open loop
-    tuning: tuple[float | None, ...] = ()  # the horizon; or alpha, beta and kappa
+    tuning: tuple[float | None, ...] = ()  # the horizon; alpha, beta and kappa; or members and seed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -289,6 +293,11 @@ class SensorConfig:
         """What an estimate holds, in the estimator's order."""
         return self.states + self.measurements + self.outputs
 
+    @cached_property
+    def written(self) -> tuple[tuple[int, Signal], ...]:
+        """The estimated signals that have a tag for their value or deviation, with their places."""
+        return tuple((at, s) for at, s in enumerate(self.estimated) if s.write or s.write_std)
+
     @property
     def window_samples(self) -> int:
         return -(-self.window // self.sample_time)
@@ -297,6 +306,31 @@ class SensorConfig:
     def lead(self) -> int:
         """How far past its sample an estimate looks."""
         return self.sample_time if self.form == "predictive" else 0
+
+    @cached_property
+    def dead_samples(self) -> int:
+        """The longest dead time of an input, with those of the inputs that it is made of."""
+        own = np.array([-(-s.dead_time // self.sample_time) for s in self.inputs], np.int64)
+        for formula in self.formulas:
+            own[formula.column] += own[formula.operands].max(initial=0)
+        return int(own.max(initial=0))
+
+    @cached_property
+    def warm_up(self) -> int:
+        """For so many samples after a start, the estimate rests on a guess that its band omits."""
+        return self.estimator.warm_up + self.dead_samples
+
+    @cached_property
+    def dials(self) -> Dials | None:
+        """None if no reading wraps."""
+        if not any(signal.wraps_at for signal in self.measurements):
+            return None
+        is_own = np.array([signal.role == "state" for signal in self.states])
+        return Dials.of(self.measurements, self.model.C * is_own, len(self.estimated))
+
+    def shown(self, values: Matrix) -> Matrix:
+        """The estimated signals as they are published."""
+        return self.dials.folded(values) if self.dials else values
 
     @cached_property
     def holds_previous(self) -> Flags:
@@ -329,7 +363,9 @@ class SensorConfig:
         matrices = [getattr(self.model, each.name).tolist() for each in fields(self.model)]
         formulas = [(s.name, s.formula) for s in self.inputs if s.formula]
         models = [(s.onnx.digest, s.onnx.output) for s in self.inputs if s.onnx]
-        return digest(self.sample_time, names, matrices, self.fingerprint, *formulas, *models)
+        more = [(s.name, s.dead_time, s.wraps_at) for s in self.inputs + self.measurements]
+        parts = *formulas, *models, *(each for each in more if any(each[1:]))
+        return digest(self.sample_time, names, matrices, self.fingerprint, *parts)
 
     @cached_property
     def basis_id(self) -> str:
@@ -377,6 +413,10 @@ class SensorConfig:
             (s.frozen_after, s.overdue_after, s.max_std) for s in self.screened + self.estimated
         ]
         return digest(limits, sorted(self.disabled_alarms))
+
+
+def periods_of(measurements: Sequence[Signal]) -> Vector:
+    return np.array([signal.wraps_at for signal in measurements], np.float64)
 
 
 def digest(*parts: object) -> str:

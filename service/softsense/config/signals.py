@@ -10,6 +10,7 @@ from softsense.config.lab_routes import read_analyser, read_lab_tags
 from softsense.config.onnx_input import read_onnx
 from softsense.config.schema import UNLIMITED, Role, Signal
 from softsense.config.tags import Tag, parse_tag
+from softsense.estimation.models.regression_terms import LIMIT_DEAD_TIME
 
 LIMIT_SIGNALS = 500  # of each role
 _COMMON = ("name", "unit", "description", "nominal")
@@ -25,7 +26,9 @@ _PATIENCE, _LAB_PATIENCE = 3, 2  # readings
 GUARDS = ("write_limits", "write_max_step", "write_ramp")
 _WRITTEN = ("write", "write_std", *GUARDS, "max_std")
 _KEYS: dict[Role, tuple[str, ...]] = {
-    "input": (*_COMMON, *_READ, "hold", "max_hold", "formula", "onnx", "grade", "gate"),
+    "input": (
+        *_COMMON, *_READ, "hold", "max_hold", "dead_time", "formula", "onnx", "grade", "gate",
+    ),
     "state": (*_COMMON, *_WRITTEN, "initial", "initial_std", "process_std", "bounds", "count"),
     "disturbance": (
         *_COMMON, *_WRITTEN, "initial", "initial_std", "process_std",
@@ -35,7 +38,7 @@ _KEYS: dict[Role, tuple[str, ...]] = {
     "parameter": ("name", "unit", "description", *_WRITTEN, "value", "estimate", "bounds", "fit"),
     "measurement": (
         *_COMMON, *_READ, *_WRITTEN, "std", "lab", "gate", "gate_patience", *_LAB_ONLY,
-        "bounds", "averaged_over", "time_std",
+        "bounds", "averaged_over", "time_std", "wraps_at",
     ),
     "output": (*_COMMON, *_WRITTEN),
 }  # fmt: skip
@@ -138,6 +141,13 @@ def read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) ->
             )
     if not keys.read("write_max_step", Entry.number, 1.0) > 0:
         keys["write_max_step"].fail("must be above 0: the most that the value moves in a sample.")
+    if not 0 < keys.read("wraps_at", Entry.number, 1.0) < 1e100:
+        keys["wraps_at"].fail("must be above 0: a whole turn, such as 360 or 65536.")
+    if (dead_time := keys.read("dead_time", read_duration, 0)) > LIMIT_DEAD_TIME * sample_time:
+        keys["dead_time"].fail(
+            f"is {dead_time / sample_time:,.6g} samples, but the limit is {LIMIT_DEAD_TIME:,}. "
+            "Lengthen sample_time."
+        )
     return Signal(
         role=role,
         name=name,
@@ -171,6 +181,8 @@ def read_signal(role: Role, keys: Section, sample_time: int, *, polled: bool) ->
         grade=keys.read("grade", Entry.flag, False),
         averaged_over=keys.read("averaged_over", read_duration, 0),
         time_std=keys.read("time_std", read_duration, 0),
+        dead_time=dead_time,
+        wraps_at=keys.read("wraps_at", Entry.number, 0.0),
     )
 
 

@@ -47,6 +47,15 @@ from softsense.estimation.models.disturbances import (
     offset_free,
 )
 from softsense.estimation.models.transfer_functions import Realization, TransferFunction, realize
+from softsense.estimation.nonlinear.filtering import (
+    ParticleResult,
+    ensemble_filter,
+    extended_filter,
+    moving_horizon,
+    particle_filter,
+    unscented_filter,
+)
+from softsense.estimation.nonlinear.model import NonlinearModel
 from softsense.estimation.sysid.innovation_form import InnovationModel
 from softsense.estimation.sysid.polynomial import (
     PolynomialModel,
@@ -71,8 +80,10 @@ __all__ = [
     "InnovationModel",
     "LinearModel",
     "ModelError",
+    "NonlinearModel",
     "Observability",
     "OffsetFree",
+    "ParticleResult",
     "PolynomialModel",
     "Realization",
     "Regulator",
@@ -90,6 +101,8 @@ __all__ = [
     "controllability",
     "controllability_gramian",
     "discretize",
+    "ensemble_filter",
+    "extended_filter",
     "forecast",
     "from_polynomial",
     "identify",
@@ -97,12 +110,14 @@ __all__ = [
     "log_likelihood",
     "lqg_eigenvalues",
     "movable_modes",
+    "moving_horizon",
     "observability",
     "observability_gramian",
     "observe",
     "observer_gain",
     "offset_free",
     "open_loop_covariances",
+    "particle_filter",
     "realize",
     "regulator_gain",
     "smooth",
@@ -114,4 +129,5 @@ __all__ = [
     "to_armax",
     "to_arx",
     "to_box_jenkins",
+    "unscented_filter",
 ]

@@ -28,20 +28,19 @@ from softsense.estimation.core.interface import (
     Gating,
 )
 from softsense.estimation.core.model import Belief
+from softsense.estimation.kernels.wrapping import shortest
 
 _ALIKE = 2.0  # the most that an innovation may be of the one before, as a factor
 _CAUTIOUS = 4  # samples to try at once after a hit, and the factor by which that then grows
 
 
 class GatedEstimator:
-    def __init__(self, inner: Estimator, gates: Vector, patience: Integers, R: Matrix) -> None:
+    def __init__(
+        self, inner: Estimator, gates: Vector, patience: Integers, R: Matrix, periods: Vector
+    ) -> None:
         """`gates` are in standard deviations, and infinite for a measurement that has none."""
-        self.inner, self._gates, self._patience, self._variances = (
-            inner,
-            gates,
-            patience,
-            R.diagonal(),
-        )
+        self.inner, self._gates, self._patience = inner, gates, patience
+        self._variances, self._periods = R.diagonal(), periods
         self.segment_samples, self.warm_up = inner.segment_samples, inner.warm_up
 
     def start(self, belief: Belief | None = None) -> Checkpoint:
@@ -133,7 +132,8 @@ class GatedEstimator:
                 noise = np.concatenate([self._variances, lab.variance])
                 std = np.sqrt(prior.stds[0, at] ** 2 + noise)
                 with np.errstate(all="ignore"):
-                    return run, np.array([(values - prior.values[0, at]) / std, std])
+                    e = shortest(values - prior.values[0, at], self._periods[which])
+                    return run, np.array([e / std, std])
             return run, np.hstack(
                 [np.vstack([run.normalized_innovations, run.innovation_stds]), of_lab]
             )
@@ -175,10 +175,9 @@ def _without(block: Block, aside: Flags, lab_aside: Flags) -> Block:
 def _joined(runs: list[FilterRun], report_all: bool) -> FilterRun:
     if len(runs) == 1:
         return runs[0]
-    names = ("normalized_innovations", "innovation_stds", "failed") + (
-        "values",
-        "stds",
-    ) * report_all
+    names = ["normalized_innovations", "innovation_stds", "failed"]
+    if report_all:
+        names += ["values", "stds"] + ["cautions"] * (runs[0].cautions is not None)
     rows: dict[str, Any] = {
         name: np.concatenate([getattr(run, name) for run in runs]) for name in names
     }

@@ -1,5 +1,6 @@
 """`identify`."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from html import escape
@@ -25,7 +26,10 @@ _Period = str | tuple[a.Time | None, a.Time | None]
 
 @dataclass(frozen=True)
 class Gain:
-    """Of one input on a lab measurement, at the nominal point and with the others held."""
+    """Of one input on a measurement, at the nominal point and with the others held.
+
+    For a regular measurement, `delay` is the time until the input first shows, and `share` is NaN.
+    """
 
     gain: float
     std: float
@@ -43,8 +47,22 @@ class IdentifiedSensor(Sensor):
 
     @property
     def gains(self) -> dict[str, dict[str, Gain]]:
-        """By lab measurement, and by each input that it uses."""
-        effects = input_effects(self._config) if self._config.fitted else {}
+        """By measurement, and by each input that it uses."""
+        if self._config.fitted is None:
+            summary = self._fit.found.summary
+            return {
+                name: {
+                    source: Gain(
+                        each["gain"],
+                        math.inf if each["std"] is None else each["std"],
+                        summary["delays"][source],
+                        math.nan,
+                    )
+                    for source, each in own.items()
+                }
+                for name, own in summary.get("gains", {}).items()
+            }
+        effects = input_effects(self._config)
         return {
             lab: {
                 e.name: Gain(e.gain, e.gain_std, e.delay * self.sample_time, e.share) for e in own

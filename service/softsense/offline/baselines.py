@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from softsense.estimation.core.arrays import Integers, Matrix, Vector
+from softsense.estimation.kernels.wrapping import unwrapped
 from softsense.offline.recording import Report
 from softsense.sensor.grid import Grid
 
@@ -19,7 +20,12 @@ def hold_last(reports: Sequence[Report], grid: Grid, samples: Integers) -> Vecto
 
 
 def static_regression(
-    X: Matrix, grid: Grid, reports: Sequence[Report], scored: Integers, start: int | None
+    X: Matrix,
+    grid: Grid,
+    reports: Sequence[Report],
+    scored: Integers,
+    start: int | None,
+    period: float = 0.0,
 ) -> Vector:
     """Least squares on `X`, the readings at each result, and a bias that each moves by a share.
 
@@ -27,16 +33,21 @@ def static_regression(
     one that does best on the `scored` results, which can only flatter it. NaN if there are too few.
     """
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # as from a wild reading
-        if (found := _static_regression(X, grid, reports, scored, start)) is not None:
+        if (found := _static_regression(X, grid, reports, scored, start, period)) is not None:
             return found
     return np.full(len(scored), np.nan)
 
 
 def _static_regression(
-    X: Matrix, grid: Grid, reports: Sequence[Report], scored: Integers, start: int | None
+    X: Matrix,
+    grid: Grid,
+    reports: Sequence[Report],
+    scored: Integers,
+    start: int | None,
+    period: float,
 ) -> Vector | None:
     drawn = np.array([report.result.sampled_at for report in reports], dtype=np.int64)
-    values = np.array([report.result.value for report in reports])
+    values = unwrapped(np.array([report.result.value for report in reports]), period)
     fitted = np.ones(len(drawn), np.bool_) if start is None else drawn < start
     X = X[:, ~np.isnan(X[fitted]).all(axis=0)]
     if not len(scored) or fitted.sum() < X.shape[1] + 2:

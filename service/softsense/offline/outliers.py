@@ -4,6 +4,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from softsense.estimation.core.arrays import Flags, Vector
+from softsense.estimation.kernels.wrapping import unwrapped
 
 _FAULT_CODES = (999, 999.25, 999.9, 9999, 99999, 999999, 32767, 32768, 65535)
 _FAR = 3  # spreads of the other readings
@@ -36,10 +37,11 @@ def fault_codes(values: Vector) -> Flags:
     return np.asarray(is_code & ((values < 2 * low - high) | (values > 2 * high - low)))
 
 
-def spikes(values: Vector) -> Flags:
+def spikes(values: Vector, period: float = 0.0) -> Flags:
     """Fault codes, and one or two readings that leave their neighbours far behind. A step stays."""
     found = fault_codes(values)
     rows = np.flatnonzero(~np.isnan(values) & ~found)
+    values = unwrapped(np.where(found, np.nan, values), period)
     steps = np.abs(np.diff(values[rows]))
     if len(rows) >= _FEWEST and steps.any():
         large = max(np.quantile(steps, 0.9), np.median(steps[steps > 0]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Integers, Vector
+from softsense.estimation.kernels.wrapping import shortest, unwrapped
 from softsense.offline.backtest import Backtest
 from softsense.offline.baselines import held_readings, hold_last, static_regression
 from softsense.offline.recording import Recording
@@ -42,10 +43,11 @@ class Comparison:
     static: Vector
     unscored: int
     quality: Grades
+    period: float = 0.0  # at which the results wrap
 
     @property
     def errors(self) -> Vector:
-        return self.estimate - self.lab
+        return shortest(self.estimate - self.lab, self.period)
 
     def shared_with(self, other: "Comparison") -> "Comparison":
         """Without the results at which either had failed, or had bad quality."""
@@ -54,14 +56,16 @@ class Comparison:
         mine = zip(self.times.tolist(), self.lab.tolist(), strict=True)
         kept = np.array([result in theirs for result in mine], np.bool_)
         kept &= self.quality != Quality.BAD
-        arrays = {key: each[kept] for key, each in vars(self).items() if key != "unscored"}
+        arrays = {key: each[kept] for key, each in vars(self).items() if np.ndim(each)}
         return replace(self, **arrays)
 
     def coverage(self, z: float) -> float | None:
         return float(np.mean(np.abs(self.errors) <= z * self.std)) if len(self.lab) else None
 
     def score(self) -> Score:
-        rivals = (_rms(rival - self.lab) for rival in (self.held, self.static))
+        rivals = (
+            _rms(shortest(rival - self.lab, self.period)) for rival in (self.held, self.static)
+        )
         bias = float(self.errors.mean()) if len(self.lab) else None
         scores = _rms(self.errors), bias, self.coverage(Z_95), next(rivals), next(rivals)
         good = self.errors[self.quality == Quality.GOOD]
@@ -85,28 +89,30 @@ def compare(
         results, samples = [reports[at].result for at in scored], grid.nearest(times[scored])
         noise = np.sqrt([variance_of(config, result) for result in results])
         readings = held_readings(recording.readings, grid.nearest(times))
-        span = round(config.measurements[config.labs[name]].averaged_over / grid.step)
-        values, stds = (
-            _at(each[:, column], samples, span) for each in (backtest.values, backtest.stds)
-        )
+        signal = config.measurements[config.labs[name]]
+        span, period = round(signal.averaged_over / grid.step), signal.wraps_at
+        values = _at(backtest.values[:, column], samples, span, period)
+        stds = _at(backtest.stds[:, column], samples, span, 0)
         found[name] = Comparison(
             times[scored],
             np.array([result.value for result in results]),
             values,
             np.hypot(stds, noise),
             hold_last(every, grid, samples),
-            static_regression(readings, grid, reports, scored, start),
+            static_regression(readings, grid, reports, scored, start, period),
             len(due) - len(scored),
             backtest.unaided_quality[samples],
+            period,
         )
     return found
 
 
-def _at(series: Vector, samples: Integers, span: int) -> Vector:
+def _at(series: Vector, samples: Integers, span: int, period: float) -> Vector:
     """For a composite, the mean over the `span` up to each sample."""
     if span <= 1:
         return series[samples]
-    return np.array([series[max(at - span + 1, 0) : at + 1].mean() for at in samples.tolist()])
+    spans = (series[max(at - span + 1, 0) : at + 1] for at in samples.tolist())
+    return np.array([unwrapped(each, period).mean() for each in spans])
 
 
 def format_number(value: float) -> str:

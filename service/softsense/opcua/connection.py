@@ -18,7 +18,7 @@ from softsense.opcua.fitness import UNFIT
 from softsense.opcua.history import History, Logged, read_history
 from softsense.opcua.server import LATE, Server, describe_failure
 from softsense.opcua.session import BarredError, Session, Setting
-from softsense.opcua.values import Reading
+from softsense.opcua.values import Readings
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +108,7 @@ class Connection:
             log.warning("%s gave no history of %s: %s.", self.endpoint, names, cause, extra=fields)
         return found.values
 
-    async def read(self, tags: Sequence[Tag]) -> list[Reading]:
+    async def read(self, tags: Sequence[Tag]) -> Readings:
         """If the pair changes over meanwhile, the other server is asked."""
         while self.problem is None:
             server = self._active

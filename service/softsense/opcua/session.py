@@ -3,15 +3,17 @@
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from asyncua import Client, ua
 from asyncua.common.ua_utils import data_type_to_variant_type
 
 from softsense.config.tags import Tag
 from softsense.opcua import fitness
-from softsense.opcua.values import Reading, bare, name_of, reading_of, variant_of
+from softsense.opcua.encoding import Writing, asking_value, read_values, write_values
+from softsense.opcua.values import Reading, Readings, held_as, name_of, reading_of
 
 _IDS = ua.ObjectIds
 _TOO_MANY = (
@@ -26,6 +28,9 @@ _NOT_AS_WRITTEN = {  # Good, and yet the tag has another value
 }
 NO_NAMESPACE = "the server has no such namespace"
 _NOWHERE = Reading(math.nan, NO_NAMESPACE)
+_FITNESS = [asking_value(item.NodeId) for item in fitness.NODES]
+_MOST_PLANS = 16
+_LOST = "BadNodeIdUnknown", NO_NAMESPACE
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,8 +40,7 @@ class BarredError(Exception):
     """This instance may not write now."""
 
 
-@dataclass(frozen=True, slots=True)
-class Setting:
+class Setting(NamedTuple):
     """A number for a tag."""
 
     tag: Tag
@@ -50,12 +54,25 @@ class Place:
     element: int | None = None
 
     @cached_property
-    def key(self) -> str:
-        return self.node.to_string()
+    def request(self) -> bytes:
+        return asking_value(self.node)
 
-    @cached_property
-    def request(self) -> ua.ReadValueId:
-        return ua.ReadValueId(self.node, ua.AttributeIds.Value)
+
+class _Plan(NamedTuple):
+    """A read, worked out once for all the times that it is repeated."""
+
+    tags: Sequence[Tag]
+    places: dict[Tag, Place]
+    asked: list[bytes]  # each node once
+    columns: list[int]  # for each tag, its node among those
+    is_special: list[bool]  # it is an element of an array, or has no place
+
+    @classmethod
+    def of(cls, tags: Sequence[Tag], places: dict[Tag, Place]) -> "_Plan":
+        own, asked = [places.get(tag) for tag in tags], dict[bytes, int]()
+        columns = [asked.setdefault(p.request, len(asked)) if p else 0 for p in own]
+        is_special = [place is None or place.element is not None for place in own]
+        return cls(tags, places, [*asked, *_FITNESS], columns, is_special)
 
 
 class Session:
@@ -67,6 +84,8 @@ class Session:
         self.history_stamps = ua.TimestampsToReturn.Source
         self.types: dict[Tag, ua.VariantType] = {}
         self._places: dict[Tag, Place] = {}
+        self._plans: dict[int, _Plan] = {}  # by the id of a tuple of tags
+        self._writings: dict[Tag, Writing] = {}
         self._most = {"read": 10_000, "write": 10_000, "history": 100}  # nodes in one request
 
     async def get_acquainted(self) -> None:
@@ -82,57 +101,90 @@ class Session:
         await self.namespaces()
         await self.read([])
 
-    async def read(self, tags: Sequence[Tag]) -> list[Reading]:
-        """The server's state comes last in the same request, so no value is newer than it."""
-        places = await self.resolve(tags)
-        asked = {place.key: place.request for place in places.values()}
-        *values, state, level = await self._read([*asked.values(), *fitness.NODES])
+    async def read(self, tags: Sequence[Tag]) -> Readings:
+        """The server's state comes last in the same request, so no value is newer than it.
+
+        A tuple that is given again is not encoded again.
+        """
+        plan = self._plans.get(id(tags)) or await self._plan(tags)
+        values = await self.in_chunks("read", partial(read_values, self.client), plan.asked)
+        state, level = map(_data_value, values[-2:])
         self.fitness = fitness.Fitness.of(state, level if self._use_service_level else None)
-        found, readings = dict(zip(asked, values, strict=True)), []
-        for tag in tags:
-            place = places.get(tag)
-            reading = reading_of(found[place.key], place.element) if place else _NOWHERE
-            if reading.problem == "BadNodeIdUnknown":  # it may come back as something else
-                self._places.pop(tag, None)
-            readings.append(reading)
-        return readings
+        found: list[Any] = [values[column] for column in plan.columns]
+        unusual = {}
+        for at, is_special in enumerate(plan.is_special):
+            if is_special or type(found[at]) is not float:
+                place = plan.places.get(tag := tags[at])
+                reading = reading_of(_data_value(found[at]), place.element) if place else _NOWHERE
+                if reading.problem:
+                    unusual[tag] = reading
+                found[at] = math.nan if reading.problem else reading.value
+        # A node that is unknown may come back as something else, and a namespace may be added.
+        lost = [tag for tag, own in unusual.items() if own.problem in _LOST]
+        for tag in lost:
+            self._places.pop(tag, None)
+        if lost and id(tags) in self._plans:
+            again = await self.resolve(lost)
+            if any(again.get(tag) != plan.places.get(tag) for tag in lost):
+                self._plans.clear()
+        return Readings(tags, np.array(found, np.float64), unusual)
+
+    async def _plan(self, tags: Sequence[Tag]) -> _Plan:
+        plan = _Plan.of(tags, await self.resolve(tags))
+        if isinstance(tags, tuple):
+            if len(self._plans) >= _MOST_PLANS:
+                self._plans.clear()
+            self._plans[id(tags)] = plan  # which holds the tuple, so that its id stays its own
+        return plan
 
     async def write(
         self, settings: Sequence[Setting], may_write: Callable[[], bool] = lambda: True
     ) -> dict[Tag, str]:
         """Returns why each refused tag was refused. `may_write` is asked before each request."""
-        places = await self.resolve([setting.tag for setting in settings])
-        refused = {s.tag: NO_NAMESPACE for s in settings if s.tag not in places}
-        refused |= await self.learn_types({t: p for t, p in places.items() if t not in self.types})
-        writes = {}
-        for setting in settings:
-            tag = setting.tag
-            if tag in refused:
-                continue
+        writings = [self._writings.get(setting.tag) for setting in settings]
+        refused: dict[Tag, str] = {}
+        if new := [s.tag for s, writing in zip(settings, writings, strict=True) if not writing]:
+            refused = await self._prepare_writes(new)
+            writings = [self._writings.get(setting.tag) for setting in settings]
+        tags, writes = [], []
+        for (tag, value, wraps), writing in zip(settings, writings, strict=True):
             try:
-                variant = variant_of(setting.value, self.types[tag], wraps=setting.wraps)
+                if writing is None:
+                    raise ValueError(refused.get(tag, "its last write was refused"))
+                writes.append(
+                    writing.head + writing.pack(held_as(value, writing.kind, wraps=wraps))
+                )
+                tags.append(tag)
             except ValueError as error:
                 refused[tag] = str(error)
-                continue
-            index: Any = places[tag].element
-            if index is not None:
-                variant, index = ua.Variant([variant.Value], variant.VariantType), str(index)
-            writes[tag] = ua.WriteValue(
-                places[tag].node, ua.AttributeIds.Value, index, bare(variant)
-            )
 
-        async def send(chunk: list[ua.WriteValue]) -> list[ua.StatusCode]:
+        async def send(chunk: list[bytes]) -> list[int]:
             if not may_write():
                 raise BarredError
-            return await self.client.uaclient.write(ua.WriteParameters(NodesToWrite=chunk))
+            return await write_values(self.client, chunk)
 
-        statuses = await self.in_chunks("write", send, list(writes.values()))
-        for tag, status in zip(writes, statuses, strict=True):
-            if not status.is_good() or name_of(status) in _NOT_AS_WRITTEN:
-                refused[tag] = _NOT_AS_WRITTEN.get(name_of(status), name_of(status))
+        for tag, code in zip(tags, await self.in_chunks("write", send, writes), strict=True):
+            if code:
+                name = name_of(status := ua.StatusCode(ua.UInt32(code)))
+                if not status.is_good() or name in _NOT_AS_WRITTEN:
+                    refused[tag] = _NOT_AS_WRITTEN.get(name, name)
         for tag in refused:  # the node may be made anew
-            self.types.pop(tag, None)
-            self._places.pop(tag, None)
+            for known in (self.types, self._places, self._writings):
+                known.pop(tag, None)
+        return refused
+
+    async def _prepare_writes(self, tags: Sequence[Tag]) -> dict[Tag, str]:
+        """Returns why a tag cannot be written."""
+        places = await self.resolve(tags)
+        refused = {tag: NO_NAMESPACE for tag in tags if tag not in places}
+        refused |= await self.learn_types({t: p for t, p in places.items() if t not in self.types})
+        for tag, place in places.items():
+            try:
+                if (kind := self.types.get(tag)) is not None:
+                    held_as(0, kind)
+                    self._writings[tag] = Writing.of(place.node, place.element, kind)
+            except ValueError as error:
+                refused[tag] = str(error)
         return refused
 
     async def resolve(self, tags: Sequence[Tag]) -> dict[Tag, Place]:
@@ -218,3 +270,7 @@ class Session:
                 raise ConnectionError(f"the server answered {len(answers)} of {len(chunk)} items")
             results += answers
         return results
+
+
+def _data_value(value: float | ua.DataValue) -> ua.DataValue:
+    return ua.DataValue(ua.Variant(value)) if isinstance(value, float) else value

@@ -12,10 +12,12 @@ from collections.abc import Coroutine, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from softsense.common.times import SECOND
 from softsense.config.tags import Tag
 from softsense.opcua.connection import Connection, LateError, UnreachableError, abandon
-from softsense.opcua.values import Reading
+from softsense.opcua.values import Reading, Readings
 
 LEAST_PATIENCE_SECONDS = 0.5
 _PARTS, _AT_ONCE = 16, 64
@@ -36,6 +38,7 @@ class TagReader:
         self._connection, self._step = connection, SECOND
         self._slow, self._in_question = set[Tag](), set[Tag]()
         self._answers: dict[Tag, tuple[float, Reading]] = {}  # of slow tags, and when asked
+        self._split: tuple[object, tuple[tuple[Tag, ...], tuple[Tag, ...]]] | None = None
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._searched_at = dict.fromkeys(("shared", "slow"), -math.inf)
         self._narrowed, self._turns = asyncio.Event(), asyncio.Semaphore(_AT_ONCE)
@@ -44,7 +47,7 @@ class TagReader:
         for task in self._tasks.values():
             abandon(task)
 
-    async def read(self, tags: Sequence[Tag], step: int, fresh_for: int) -> dict[Tag, Reading]:
+    async def read(self, tags: Sequence[Tag], step: int, fresh_for: int) -> Readings:
         """Tags that are still in question are left out.
 
         A slow tag's answer is given once, with a later read, unless it is older than `fresh_for`.
@@ -52,7 +55,7 @@ class TagReader:
         self._step, shared, found = step, tags, dict[Tag, Reading]()
         if self._slow or self._in_question:
             self._slow.intersection_update(tags)
-            shared = [tag for tag in tags if tag not in self._slow and tag not in self._in_question]
+            shared, every = self._apart(tags)
             self._start("lane", self._read_slow())
             oldest, answers, self._answers = (
                 time.monotonic() - fresh_for / SECOND,
@@ -74,9 +77,23 @@ class TagReader:
                     narrowed.cancel()
             if not request.done():
                 raise LateError
-            return found | dict(zip(shared, request.result(), strict=True))
+            prompt = request.result()
+            if shared is tags:
+                return prompt
+            return Readings(
+                every, np.append(prompt.numbers, [math.nan] * len(found)), prompt.unusual | found
+            )
         finally:
             abandon(request)
+
+    def _apart(self, tags: Sequence[Tag]) -> tuple[tuple[Tag, ...], tuple[Tag, ...]]:
+        """The prompt tags; and those with the slow ones. The same tuples while nothing changes."""
+        if self._split is None or self._split[0] != (tags, self._slow, self._in_question):
+            aside = self._slow | self._in_question
+            shared = tuple(tag for tag in tags if tag not in aside)
+            key = tags, {*self._slow}, {*self._in_question}
+            self._split = key, (shared, (*shared, *self._slow))
+        return self._split[1]
 
     async def _is_prompt(self, request: "asyncio.Task[Any]") -> bool:
         await asyncio.wait([request], timeout=patience_for(self._connection, self._step))
@@ -149,7 +166,7 @@ class TagReader:
             if not is_prompt and len(tags) > 1:
                 self._start_search("slow", tags)
             with suppress(UnreachableError):
-                readings = zip(tags, await request, strict=True)
+                readings = (await request).items()
                 self._answers = {tag: (asked_at, reading) for tag, reading in readings}
                 self._slow.difference_update(tags if is_prompt else ())
         finally:

@@ -1,13 +1,17 @@
 """OPC UA values as numbers, and numbers in a node's own type."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 
 from asyncua import ua
 
 from softsense.common.grades import grade_code
 from softsense.config.schema import SensorConfig, Signal
+from softsense.config.tags import Tag
+from softsense.estimation.core.arrays import Vector
 
 _TYPE = ua.VariantType
 _WHOLE_RANGES = {
@@ -36,6 +40,28 @@ class Reading:
     value: float  # NaN if there is none
     problem: str | None = None  # why there is none, or why it is uncertain
     raw: datetime | str | None = None  # a good value that is no number
+
+
+@dataclass(frozen=True, eq=False)
+class Readings(Mapping[Tag, Reading]):
+    """Of distinct tags. Thousands are read each sample, so a plain one is only a number."""
+
+    tags: Sequence[Tag]
+    numbers: Vector  # NaN for each that is unusual
+    unusual: dict[Tag, Reading]
+
+    @cached_property
+    def places(self) -> dict[Tag, int]:
+        return {tag: at for at, tag in enumerate(self.tags)}
+
+    def __getitem__(self, tag: Tag) -> Reading:
+        return self.unusual.get(tag) or Reading(self.numbers.item(self.places[tag]))
+
+    def __iter__(self) -> Iterator[Tag]:
+        return iter(self.tags)
+
+    def __len__(self) -> int:
+        return len(self.tags)
 
 
 def reading_of(data: ua.DataValue, element: int | None = None) -> Reading:
@@ -70,33 +96,28 @@ def name_of(status: ua.StatusCode) -> str:
     return ua.StatusCode(ua.UInt32(status.value & 0xFFFF0000)).name
 
 
-def variant_of(value: float, kind: ua.VariantType, *, wraps: bool = False) -> ua.Variant:
+def held_as(value: float, kind: ua.VariantType, *, wraps: bool = False) -> float | str:
     """`value` as a node of this type holds it. A count that `wraps` starts again at 0.
 
     Raises ValueError, with the reason, where the node cannot hold it.
     """
     if not math.isfinite(value):
         raise ValueError("the value is not a finite number")
+    if kind is _TYPE.Double:
+        return float(value)
     if kind in _WHOLE_RANGES:
         low, high = _WHOLE_RANGES[kind]
         whole = round(value) % (high + 1) if wraps else round(value)
         if not low <= whole <= high:
             raise ValueError(f"the value is outside the range of its type, {kind.name}")
-        return ua.Variant(bool(whole) if kind is _TYPE.Boolean else whole, kind)
+        return bool(whole) if kind is _TYPE.Boolean else whole
     if kind is _TYPE.Float:
         if abs(value) > _FLOAT_MAX:
             raise ValueError("the value is outside the range of its type, Float")
-        return ua.Variant(float(value % _FLOAT_COUNTS_TO if wraps else value), kind)
-    if kind is _TYPE.Double:
-        return ua.Variant(float(value), kind)
+        return float(value % _FLOAT_COUNTS_TO if wraps else value)
     if kind is _TYPE.String:
-        return ua.Variant(repr(value), kind)
+        return repr(value)
     raise ValueError(f"its type, {kind.name}, cannot hold a number")
-
-
-def bare(variant: ua.Variant) -> ua.DataValue:
-    """The value alone: many servers refuse a write that carries a status or a timestamp."""
-    return ua.DataValue(variant, StatusCode=None)
 
 
 def number_of(reading: Reading, config: SensorConfig, signal: Signal | None = None) -> float:

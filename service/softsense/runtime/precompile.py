@@ -21,6 +21,7 @@ from softsense.estimation.fitted.lab_model import LabModel, LabTerm
 from softsense.estimation.fitted.transforms import NONE, Transform
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.lab import LabResult
+from softsense.sensor.ordinary_step import Stepper, has_ordinary_step
 from softsense.sensor.views import revised_history
 
 
@@ -34,19 +35,23 @@ def compile_everything() -> Iterator[str]:
     """What any sensor may need. Yields the name of each as it begins."""
     for name, keys in _kinds():
         yield name
-        _exercise(load_text(Path("sensor.yaml"), json.dumps({"sample_time": 1} | keys)))
+        _exercise(
+            load_text(Path("sensor.yaml"), json.dumps({"sample_time": 1} | keys)), is_for_any=True
+        )
     yield "a fitted sensor"
     with TemporaryDirectory() as folder:
         _exercise(_fitted(Path(folder)))
 
 
-def _exercise(config: SensorConfig) -> None:
+def _exercise(config: SensorConfig, *, is_for_any: bool = False) -> None:
     """With no readings, and then with those that it expects, and with a lab result."""
     readings, time = np.full((1, len(config.sampled)), np.nan), np.zeros(1, np.int64)
     sensor, rows = SoftSensor(config).with_samples(time, readings)
     expected = rows.values[0, len(config.states) + config.online]
     readings[0, len(config.read_inputs) :][: len(expected)] = expected
     sensor, _ = sensor.with_samples(time + config.sample_time, readings)
+    if has_ordinary_step(config) and (config.is_polled or is_for_any):
+        Stepper(config, sensor._screen, sensor._monitor, sensor._head).step(0, readings)
     if config.fitted:
         _teach(config)
     sensor.health()
@@ -99,7 +104,7 @@ def _kinds() -> Iterator[tuple[str, dict[str, Any]]]:
     yield "the square-root filter", sensor(1, numerics="square_root")
     yield "fixed gains", sensor(1, gain="stationary")
     equations = {"type": "equations", "derivatives": {"x0": "-x0"}, "measure": {"y": "x0"}}
-    for kind in ("extended", "unscented", "moving_horizon"):
+    for kind in ("extended", "unscented", "moving_horizon", "ensemble", "particle"):
         yield kind.replace("_", " "), sensor(1, equations, type=kind)
     regression = {
         "inputs": [{"name": "u"}],

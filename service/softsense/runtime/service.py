@@ -10,11 +10,13 @@ from typing import Self, TypeVar
 
 from softsense.common.errors import quoted, suggestion
 from softsense.config.schema import SensorConfig
+from softsense.runtime.disk_space import DiskWatch
 from softsense.runtime.lab.folder import FolderWatch
 from softsense.runtime.plant.links import PlantLinks
 from softsense.runtime.precompile import compile_estimators
 from softsense.runtime.reloading import Reloaded, reread
 from softsense.runtime.sensor.challenger import Challenger
+from softsense.runtime.sensor.commits import Commits
 from softsense.runtime.sensor.errors import NotFoundError, UnavailableError
 from softsense.runtime.sensor.live import LiveSensor
 from softsense.runtime.sensor.succession import change_over
@@ -25,7 +27,6 @@ from softsense.store.writer import PROBE, Writer
 
 _QUERY_THREADS, _FLUSH_SECONDS = 4, 1
 _MOST_PROBLEMS = 1000  # of a sensor
-_LOADS_AT_ONCE, _LONG_LOAD_SECONDS = 2, 5
 
 T = TypeVar("T")
 
@@ -46,6 +47,7 @@ class Service:
         self._database, self._retention, self.shadow = database, retention, shadow
         self.writer = Writer(database)
         self._threads = Threads()
+        self._commits = Commits(self.writer, self._threads)
         self._queries = ThreadPoolExecutor(_QUERY_THREADS, "query")
         self.configs = {config.name: config for config in configs}
         self.sensors: dict[str, LiveSensor] = {}  # those that run here
@@ -55,11 +57,11 @@ class Service:
         self.config_mismatches: set[str] = (
             set()
         )  # sensors whose file another instance has otherwise
-        self._loads = asyncio.Semaphore(_LOADS_AT_ONCE)
         self.file_problems: dict[Path, str] = {}  # from the last reload
         self._paths, self._reloading, self.is_closing = paths, asyncio.Lock(), False
         self.links = PlantLinks(lambda: self.may_write(), shadow=shadow)
         self._folders = FolderWatch()
+        self.disk = DiskWatch(database, self.sensors.values())
         self._loading: dict[LiveSensor, asyncio.Task[None]] = {}
         self._stopping: set[asyncio.Task[None]] = set()
         self._leaving: set[str] = set()  # in a reload
@@ -67,10 +69,12 @@ class Service:
 
     async def __aenter__(self) -> Self:
         self._start_wanted()
+        self._watching = asyncio.create_task(self.disk.run())
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self.release_clients()
+        self._watching.cancel()
         await self._stop(list(self.sensors.values()))
         async with self._reloading:
             await self.links.close()
@@ -107,6 +111,8 @@ class Service:
         if self.writer.problem:
             message = f"The journal cannot be written: {self.writer.problem}."
             problems.append(Reason("store_failed", None, message))
+        if self.disk.warning:
+            problems.append(self.disk.warning)
         if live.config.path in self.file_problems:
             problems.append(Reason("reload_failed", None, self.file_problems[live.config.path]))
         if live.config.name in self.config_mismatches:
@@ -155,11 +161,12 @@ class Service:
             if config.challenges:
                 is_ours = champion is not None and not champion.config.challenges
             if is_ours and not (name in self.sensors or name in self._leaving or self.is_closing):
-                parts = config, self._database, self.writer, self._threads, self._retention
+                shared = self._database, self.writer, self._threads, self._commits
+                parts = config, *shared, self._retention
                 self.sensors[name] = live = (
                     Challenger(champion, *parts) if champion else LiveSensor(*parts)
                 )
-                self._loading[live] = asyncio.create_task(self._load(live))
+                self._loading[live] = asyncio.create_task(self._threads.in_order(live.load))
                 self._link(live)
         self._record_for_challengers()
 
@@ -169,13 +176,6 @@ class Service:
             challengers[config.challenges].append(config)
         for name, live in self.sensors.items():
             live.recorded.serve("challengers", challengers[name])
-
-    async def _load(self, live: LiveSensor) -> None:
-        """A few at a time, as more only fight for the processor. A long one holds up no other."""
-        async with self._loads:
-            loading = asyncio.create_task(live.load())
-            await asyncio.wait([loading], timeout=_LONG_LOAD_SECONDS)
-        await loading
 
     async def _stop(self, sensors: list[LiveSensor], final_quality: Quality = Quality.BAD) -> None:
         """With their challengers. `final_quality` is the best that the plant is left with."""

@@ -1,4 +1,4 @@
-"""A fitted estimator's cautions, as quality and reasons."""
+"""An estimator's cautions, as quality and reasons."""
 
 from collections.abc import Iterator
 
@@ -16,8 +16,13 @@ _CODES = {
     int(Caution.REPLACED): "input_replaced",
     int(Caution.OUTSIDE): "extrapolating",
     int(Caution.UNCONFIRMED): "unconfirmed",
+    int(Caution.COLLAPSED): "particles_collapsed",
 }
 CAUTION_ALARMS = tuple(_CODES.values())[2:]
+_COLLAPSED = (
+    "Few particles agreed with {}, so they were drawn anew near it. If this keeps coming, "
+    "give more members or more process noise."
+)
 _USELESS, _REPLACED = int(Caution.USELESS), int(Caution.REPLACED)
 
 
@@ -53,6 +58,8 @@ def causes(config: SensorConfig, bits: Integers | None) -> Iterator[Cause]:
 def reasons(config: SensorConfig, bits: Integers | None, run: FilterRun) -> Iterator[Reason]:
     """For the last sample."""
     if bits is None or config.fitted is None or run.u is None:
+        for code, name, _ in causes(config, None if bits is None else bits[-1:]):
+            yield Reason(code, name, _COLLAPSED.format(name))
         return
     status = config.fitted.model.inputs.status(run.checkpoint.memory)
     for code, name, _ in causes(config, bits[-1:]):

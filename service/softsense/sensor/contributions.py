@@ -16,6 +16,7 @@ from softsense.common.errors import InputError
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Flags, Matrix
 from softsense.estimation.core.interface import NO_LAB, Block, Checkpoint
+from softsense.estimation.kernels.wrapping import turns
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.window import Segment
 
@@ -58,8 +59,10 @@ def contributions(
             block = replace(sensor.block(segment), lab=NO_LAB)
             found = config.estimator.advance(checkpoint, block, report_all=False, ahead=is_ahead)
             checkpoint, unaided = found.checkpoint, float(found.values[-1, column])
+    period = float(config.dials.periods[column]) if config.dials else 0.0
+    by_lab = now - unaided + revision
     parts = np.nan_to_num(
-        [*_of_inputs(sensor, column, first), now - unaided + revision], posinf=0, neginf=0
+        [*_of_inputs(sensor, column, first), by_lab - turns(by_lab, period)], posinf=0, neginf=0
     )
     inputs = {signal.name: float(part) for signal, part in zip(config.inputs, parts, strict=False)}
     return Contributions(published, now, inputs, float(parts[-1]))

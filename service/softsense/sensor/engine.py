@@ -18,6 +18,7 @@ from softsense.sensor.lab import CountingResults, LabResult, Standing, Status, V
 from softsense.sensor.lab_replay import replayed
 from softsense.sensor.screening import NEVER, Screen, Screened, ScreeningState
 from softsense.sensor.segment_run import SegmentRun, block_of, run_segment
+from softsense.sensor.shelf import History, Shelved, screened_segment, unshelved
 from softsense.sensor.window import Segment, SensorCheckpoint
 
 
@@ -44,7 +45,8 @@ class SoftSensor:
         self._grid, self._resets, self._explains = grid, frozenset(resets), False
         self.verdicts: Mapping[str, Verdict] = {}  # by id; replaced when it changes
         self._results = CountingResults.of(r for r in results if is_usable(config, r))
-        self._segments: tuple[Segment, ...] = ()
+        self._segments: tuple[Segment | Shelved, ...] = ()  # the last is never shelved
+        self._history: History | None = None
         self._has_begun = isinstance(start, SensorCheckpoint)
         if not isinstance(start, SensorCheckpoint):
             start = SensorCheckpoint(
@@ -87,12 +89,33 @@ class SoftSensor:
         return self._segments[0].start if self._segments else self._head
 
     @property
+    def recent(self) -> SensorCheckpoint:
+        """The newest checkpoint that only a lab result can change."""
+        return self._segments[-1].start if self._segments else self._head
+
+    @property
     def tail(self) -> Segment:
         assert self._tail is not None, "there is no sample yet"
         return self._tail
 
-    def segments_from(self, sample: int) -> Sequence[Segment]:
-        return self._segments[bisect_right(self._segments, sample, key=lambda s: s.stop) :]
+    @property
+    def queued(self) -> Vector:
+        """The readings that are in a dead time."""
+        return self._head.screening.queued
+
+    def segments_from(self, sample: int, last: int | None = None) -> Sequence[Segment]:
+        """Those that hold a sample and the later ones, up to `last`. May wait for the disk."""
+        stop = None if last is None else self._holding(last) + 1
+        chosen = self._segments[self._holding(sample) : stop]
+        return unshelved(self.config, self._screen, self.grid, self._history, chosen)
+
+    def shelved(self, history: History, first: int, stop: int) -> "SoftSensor":
+        """The same sensor, which leaves its readings between two samples to `history`."""
+        sensor = self._copy()
+        *older, last = sensor._segments
+        older = [Shelved.of(s) if first <= s.start.sample and s.stop <= stop else s for s in older]
+        sensor._segments, sensor._history = (*older, last), history
+        return sensor
 
     def block(self, segment: Segment) -> Block:
         """A segment with its lab results, as the estimator takes it."""
@@ -217,6 +240,15 @@ class SoftSensor:
         self._estimate = self._estimate or self._latest_estimate()
         return self._estimate
 
+    def _holding(self, sample: int) -> int:
+        return bisect_right(self._segments, sample, key=lambda segment: segment.stop)
+
+    @property
+    def _open(self) -> Segment:
+        last = self._segments[-1]
+        assert isinstance(last, Segment)
+        return last
+
     def _copy(self) -> "SoftSensor":
         sensor = object.__new__(SoftSensor)
         vars(sensor).update(vars(self), _estimate=None)
@@ -306,26 +338,23 @@ class SoftSensor:
         return parts
 
     def _append(self, readings: Matrix, report: bool) -> list[Rows]:
-        head, previous = self._head, self.config.holds_previous
-        before = self._screen.afresh(head.screening) if self._is_reset else head.screening
-        screened = self._screen.apply(before, head.sample, readings, head.first)
-        u, drive = screened.u, None
-        if np.count_nonzero(previous):
-            self._redrive(u[0])
-            drive = np.where(previous, np.concatenate([u[1:], u[-1:]]), u)
-        resting = screened.resting if self._screen.may_rest else None
-        y = screened.y.take(self.config.online, axis=1)
-        segment = Segment(self._head, u, y, drive, screened.quality, resting, self._is_reset)
+        head = self._head
+        segment, screened = screened_segment(
+            self.config, self._screen, head, readings, self._is_reset
+        )
+        if segment.drive is not None:
+            self._redrive(segment.u[0])
+            segment = segment.starting(self._head)
         runs = self._run_to_head(segment, screened.screening, report_all=report)
         self._screened = screened
 
         is_due = segment.is_reset or not head.sample % self.config.estimator.segment_samples
         if self._segments and not is_due:
-            self._segments = (*self._segments[:-1], self._segments[-1].followed_by(segment))
+            self._segments = (*self._segments[:-1], self._open.followed_by(segment))
         else:
             self._segments = (*self._segments, segment)
         if self._segments[0].stop <= self.oldest:
-            self._segments = tuple(self.segments_from(self.oldest))
+            self._segments = self._segments[self._holding(self.oldest) :]
             kept = self._results.between(self.grid, self.settled.sample, None)
             self._results = CountingResults(kept)
         return [Rows.joined([self._rows(run, head.sample) for run in runs])] if report else []
@@ -344,7 +373,7 @@ class SoftSensor:
         """Redo the latest sample's step, now that the next tells what has acted since."""
         if self._tail is None:
             return
-        last = self._segments[-1]
+        last = self._open
         assert last.drive is not None
         drive = np.vstack([last.drive[:-1], np.where(self.config.holds_previous, u, last.u[-1])])
         if (drive[-1] != last.drive[-1]).any():
@@ -355,7 +384,9 @@ class SoftSensor:
         old = self.segments_from(first)
         new, rest, self._bookmark = replayed(old, first, self._bookmark, self._run)
         self._run_to_head(rest, self._head.screening)
-        self._segments = (*self._segments[: -len(old)], *new)
+        pairs = zip(self._segments[-len(old) :], new, strict=True)
+        kept = (Shelved.of(now) if isinstance(was, Shelved) else now for was, now in pairs)
+        self._segments = (*self._segments[: -len(old)], *kept)
 
     def _run_to_head(
         self, segment: Segment, screening: ScreeningState, *, report_all: bool = False

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsense.common.times import format_duration
-from softsense.config.schema import SensorConfig, Signal
+from softsense.config.schema import SensorConfig, Signal, periods_of
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.interface import (
     GATE_MEMORY,
@@ -61,12 +61,13 @@ class Monitor:
         enabled = sum(bit for bit, code in _CODES.items() if code not in config.disabled_alarms)
         is_white = config.choice.K is None  # an observer's innovations are not meant to be
         enabled &= ~0 if is_white else ~(stat.NOT_WHITE | stat.DRIFT)
-        self._rules = stat.Rules(
+        self.rules = stat.Rules(
             np.array([s.lab for s in config.measurements], np.bool_),
             np.full(len(config.measurements), enabled),
             np.array([-(-s.overdue_after // step) for s in config.measurements], np.int64),
             stat.NIS_LIMIT if is_white else stat.NIS_LIMIT_FIXED_GAIN,
             config.settle_time // step,
+            periods_of(config.measurements),
         )
         self._limited = [at for at, s in enumerate(config.estimated) if s.max_std < math.inf]
         self._max_std = np.array([config.estimated[at].max_std for at in self._limited])
@@ -81,7 +82,7 @@ class Monitor:
         resting = _NOT_RESTING if segment.resting is None else segment.resting
         results = lab.row, lab.measurement, lab.value, lab.variance, filter_run.lab_innovations
         seen = stat.Seen(filter_run.normalized_innovations, filter_run.failed, resting, *results)
-        alarms, alarmed = stat.follow(self._rules, state, seen, start.sample, start.first, reported)
+        alarms, alarmed = stat.follow(self.rules, state, seen, start.sample, start.first, reported)
         if self._limited:
             alarmed |= (filter_run.stds[:, self._limited] > self._max_std).any(axis=1)
         if filter_run.gating is not None:
@@ -136,7 +137,7 @@ class Monitor:
         state, gate = self._state(end, is_reset=is_reset), end.estimator.memory.get(GATE_MEMORY)
         found = []
         for at, signal in enumerate(self._config.measurements):
-            row, on = state[at].tolist(), int(self._rules.enabled[at])
+            row, on = state[at].tolist(), int(self.rules.enabled[at])
             count, nis = int(row[stat.COUNT]), row[stat.NIS]
             has_lags, is_scored = count > stat.LAGS and nis > 0, signal.lab and count > 1
             cusum_limit = stat.CUSUM_LIMIT_LAB if signal.lab else stat.CUSUM_LIMIT
@@ -146,7 +147,7 @@ class Monitor:
                 armed=stat.is_armed(state, at, signal.lab, end.sample - end.first),
                 mean=row[stat.MEAN] if count else None,
                 nis=nis if count else None,
-                nis_limit=self._rules.nis_limit if on & stat.LARGE else None,
+                nis_limit=self.rules.nis_limit if on & stat.LARGE else None,
                 autocorrelation=stat.autocorrelation(state[at]) if has_lags else None,
                 whiteness=stat.whiteness(state, at) if has_lags else None,
                 whiteness_limit=stat.WHITENESS_LIMIT if on & stat.NOT_WHITE else None,

@@ -44,6 +44,7 @@ QUALITY_OF_REASON = {
     "input_replaced": Quality.UNCERTAIN,
     "extrapolating": Quality.UNCERTAIN,
     "unconfirmed": Quality.UNCERTAIN,
+    "particles_collapsed": Quality.UNCERTAIN,
     "unit_down": Quality.BAD,
     "stopped": Quality.BAD,
     "input_expired": Quality.BAD,

@@ -25,7 +25,7 @@ _WARMING = Reason(
 
 def quality_after_run(config: SensorConfig, segment: Segment, run: FilterRun) -> Grades:
     """Of each of a segment's samples."""
-    start, settle, warm_up = segment.start, _settle_samples(config), config.estimator.warm_up
+    start, settle, warm_up = segment.start, _settle_samples(config), config.warm_up
     is_settled = start.sample - start.failed_at > settle and start.sample - start.first >= warm_up
     if _is_finite(run.values, run.stds) and is_settled and not np.count_nonzero(run.failed):
         return segment.quality
@@ -39,7 +39,7 @@ def causes_after_run(config: SensorConfig, segment: Segment, run: FilterRun) -> 
     start, failed = segment.start, run.failed
     samples = np.arange(start.sample, segment.stop)
     failed_at = np.maximum.accumulate(np.where(failed, samples, start.failed_at))
-    is_warming = samples - start.first < config.estimator.warm_up
+    is_warming = samples - start.first < config.warm_up
     yield (
         "settling",
         None,
@@ -61,7 +61,7 @@ def reasons_before(
         return
     if latest - head.failed_at <= _settle_samples(config):
         yield _RESTARTED
-    elif latest - head.first < config.estimator.warm_up:
+    elif latest - head.first < config.warm_up:
         yield _WARMING
     if not _is_finite(run.values, run.stds):
         for at in np.flatnonzero(~(np.isfinite(run.values[-1]) & np.isfinite(run.stds[-1]))):

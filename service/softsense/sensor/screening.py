@@ -17,6 +17,7 @@ from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.jit import inline_kernel, jit
 from softsense.estimation.fitted.stops import NO_STOPS, StopRule, looks_stopped
 from softsense.estimation.symbolic.formulas import calculate
+from softsense.sensor.dead_time import InputDelays
 from softsense.sensor.quality import QUALITY_OF_REASON, Cause, Grades, Quality, Reason
 
 NEVER = -(2**62)  # a sample number further back than any limit reaches
@@ -57,13 +58,14 @@ class ScreeningState(NamedTuple):
     last: Vector  # these two are for each screened signal: its last usable reading
     changed_at: Integers
     rest: Integers  # 1 if it is told that the unit is down, 2 if it looks so; and when it last was
+    queued: Vector  # the readings that are in a dead time; empty before the first
 
 
 @dataclass(frozen=True, slots=True)
 class Screened:
     """Consecutive grid points."""
 
-    readings: Matrix  # as they came, with the calculated inputs among them
+    readings: Matrix  # after their dead times, and with the calculated inputs among them
     u: Matrix
     y: Matrix  # a column for every measurement; the lab's are NaN
     quality: Grades  # as far as the readings decide it
@@ -73,7 +75,7 @@ class Screened:
     screening: ScreeningState  # after the last
 
 
-class _Rules(NamedTuple):
+class ScreeningRules(NamedTuple):
     low: Vector
     high: Vector
     max_hold: Integers
@@ -97,9 +99,10 @@ class Screen:
         signals = config.screened
         self._read = (
             [at for at, signal in enumerate(signals) if signal.formula is None]
-            if config.formulas
+            if config.formulas or config.dead_samples
             else []
         )
+        self.delays = InputDelays(config) if config.dead_samples else None
         tags, stops = NO_STOPS.columns, NO_STOPS
         is_replaced, is_needed = np.zeros((2, len(config.inputs)), np.bool_)
         if config.fitted:
@@ -110,7 +113,7 @@ class Screen:
             if config.finds_stops:
                 stops = StopRule(tags, model.inputs.centres[tags], model.inputs.scales[tags])
         self.may_rest = when is not None or len(stops.columns) > 0
-        self._rules = _Rules(
+        self.rules = ScreeningRules(
             np.array([s.range[0] for s in signals], np.float64),
             np.array([s.range[1] for s in signals], np.float64),
             np.array([s.max_hold // step for s in config.inputs], np.int64),
@@ -137,11 +140,12 @@ class Screen:
             np.full(width, np.nan),
             np.full(width, NEVER),
             np.array([0, NEVER]),
+            np.zeros(0),
         )
 
     def usable(self, state: ScreeningState, readings: Matrix) -> Flags:
         """With a column for each screened signal."""
-        screened, low, high = self.apply(state, 0, readings, 0), self._rules.low, self._rules.high
+        screened, low, high = self.apply(state, 0, readings, 0), self.rules.low, self.rules.high
         readings = screened.readings
         is_fit = np.isfinite(readings) & (readings >= low) & (readings <= high)
         return np.asarray(is_fit & ~screened.resting[:, None])
@@ -150,16 +154,29 @@ class Screen:
         """A column for each screened signal, from one for each sampled signal."""
         if not self._config.formulas:
             return np.ascontiguousarray(readings)
-        table = np.empty((len(readings), len(self._rules.low)))
+        table = self._widened(readings)
+        calculate(self._config.formulas, table, self.rules.low, self.rules.high)
+        return table
+
+    def acting(self, readings: Matrix, queued: Vector) -> tuple[Matrix, Vector]:
+        """Likewise, after the dead times; and the readings that are then in those."""
+        if self.delays is None:
+            return self.with_calculated(readings), queued
+        table = self._widened(readings)
+        return table, self.delays.apply(table, queued)
+
+    def _widened(self, readings: Matrix) -> Matrix:
+        table = np.empty((len(readings), len(self.rules.low)))
         table[:, self._read] = readings
-        calculate(self._config.formulas, table, self._rules.low, self._rules.high)
         return table
 
     def apply(self, state: ScreeningState, first: int, readings: Matrix, begun_at: int) -> Screened:
         """Screen samples `first` and on, of a run since `begun_at`. A gap is a row of NaN."""
-        after = ScreeningState._make([array.copy() for array in state])
-        readings, p = self.with_calculated(readings), len(self._config.measurements)
-        return Screened(readings, *_apply(self._rules, after, first, readings, begun_at, p), after)
+        (readings, queued), p = self.acting(readings, state.queued), len(self._config.measurements)
+        after = ScreeningState._make([*(array.copy() for array in state[:-1]), queued])
+        return Screened(
+            readings, *screen_samples(self.rules, after, first, readings, begun_at, p), after
+        )
 
     def afresh(self, state: ScreeningState) -> ScreeningState:
         """No reading has stood still yet."""
@@ -206,8 +223,13 @@ class Screen:
 
 
 @jit()
-def _apply(
-    rules: _Rules, state: ScreeningState, first: int, readings: Matrix, begun_at: int, p: int
+def screen_samples(
+    rules: ScreeningRules,
+    state: ScreeningState,
+    first: int,
+    readings: Matrix,
+    begun_at: int,
+    p: int,
 ) -> tuple[Matrix, Matrix, Grades, Flags, Flags, Integers]:
     (count, width), m, c = readings.shape, len(state.value), rules.condition
     u, y = np.empty((count, m)), np.full((count, p), np.nan)
@@ -256,13 +278,13 @@ def _apply(
 
 
 @inline_kernel
-def _is_usable(rules: _Rules, i: int, reading: float) -> bool:
+def _is_usable(rules: ScreeningRules, i: int, reading: float) -> bool:
     return math.isfinite(reading) and bool(rules.low[i] <= reading <= rules.high[i])
 
 
 @inline_kernel
 def _take(
-    rules: _Rules,
+    rules: ScreeningRules,
     state: ScreeningState,
     i: int,
     reading: float,

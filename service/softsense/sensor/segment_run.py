@@ -1,7 +1,7 @@
 """One segment's run: the estimator, and all that is judged from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,7 +53,8 @@ def block_of(
     if config.labs:
         y = np.full((len(y), len(config.measurements)), np.nan)
         y[:, config.online] = segment.y
-    return Block(segment.u, y, lab, segment.drive, segment.resting, 0, segment.is_reset), used, idle
+    block = Block(segment.u, y, lab, segment.drive, segment.resting, 0, segment.is_reset, first)
+    return block, used, idle
 
 
 def run_segment(
@@ -72,6 +73,8 @@ def run_segment(
     filter_run = config.estimator.advance(
         start.estimator, block, report_all=report_all, ahead=ahead
     )
+    if config.dials:
+        filter_run = replace(filter_run, values=config.dials.folded(filter_run.values))
     health, alarms, alarmed = monitor.follow(segment, block, filter_run)
     verdicts: dict[str, Verdict | None] = {result.id: "unused" for result in idle}
     if filter_run.gating is not None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
+from softsense.estimation.kernels.wrapping import turns
 
 LAGS = 5
 # A measurement's row. LAST_AT, DUE_FROM and OUTLIER_AT are samples, and LATCHED has alarms' bits.
@@ -46,6 +47,7 @@ class Rules(NamedTuple):
     overdue_after: Integers  # samples
     nis_limit: float
     settle: int
+    periods: Vector  # at which each wraps
 
 
 class Seen(NamedTuple):
@@ -69,7 +71,7 @@ def blank(measurements: int, sample: int) -> Matrix:
 
 def widened(state: Matrix) -> Matrix:
     """One that an earlier release stored may lack the last columns."""
-    return np.pad(state, ((0, 0), (0, WIDTH - state.shape[1])))
+    return np.hstack([state, np.zeros((len(state), WIDTH - state.shape[1]))])
 
 
 @jit(nogil=True, error_model="numpy")
@@ -96,7 +98,9 @@ def follow(
                 _note(state, i, z, sample, CUSUM_LIMIT_LAB, rules.nis_limit)
                 _latch(state, i, OUTLIER, abs(z) > OUTLIER_LIMIT, True)
                 error = z * seen.lab[1, result]
-                _score(state, i, error, seen.lab_value[result], seen.lab_variance[result])
+                value = seen.lab_value[result]
+                value -= turns(value - state[i, VALUE], rules.periods[i])
+                _score(state, i, error, value, seen.lab_variance[result])
             result += 1
         row = k - count + reported
         if row >= 0 and not is_resting:

@@ -9,7 +9,9 @@ import numpy as np
 from softsense.common.errors import InputError, quoted, suggestion
 from softsense.estimation import ModelError
 from softsense.estimation.core.arrays import Matrix
+from softsense.estimation.kernels.wrapping import unwrapped
 from softsense.estimation.symbolic.formulas import calculate
+from softsense.sensor.dead_time import InputDelays
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.estimate import Rows
 from softsense.sensor.lab import LabResult, Status, variance_of
@@ -30,7 +32,7 @@ def revised_history(
         none = np.zeros(0, dtype=np.int64)
         return Rows(none, np.zeros((0, width)), np.zeros((0, width)), none.astype(np.int8))
 
-    segments, parts = sensor.segments_from(first), []
+    segments, parts = sensor.segments_from(first, None if smoothed else last), []
     for segment in (segment for segment in segments if segment.start.sample <= last):
         run = sensor.run(segment, segment.start.screening, report_all=True, ahead=False)
         parts.append(run.rows(config, sensor.grid))
@@ -41,7 +43,7 @@ def revised_history(
             values, stds = config.estimator.smooth(segments[0].start.estimator, blocks)
         except ModelError as error:
             raise InputError(f"view: {error} This sensor has view=revised.") from None
-        rows = replace(rows, values=values, stds=stds)
+        rows = replace(rows, values=config.shown(values), stds=stds)
     kept = np.linspace(last, first, min(max_points, last - first + 1))[::-1]
     return rows.take(kept.round().astype(np.int64) - segments[0].start.sample)
 
@@ -65,7 +67,7 @@ def expect(
     if sample > sensor.latest:
         values, stds = forecast_signals(sensor, sample - sensor.latest, {})
     else:
-        segment, time = sensor.segments_from(sample)[0], sensor.grid.time(sample)
+        segment, time = sensor.segments_from(sample, sample)[0], sensor.grid.time(sample)
         if segment.resting is not None and segment.resting[sample - segment.start.sample]:
             return "unused", math.nan, math.nan
         rows = revised_history(sensor, time, time, 1, smoothed=False)
@@ -77,7 +79,8 @@ def expect(
     else:
         values, stds = values[-1:], stds[-1:]
     std = math.sqrt(stds[:, column].mean() ** 2 + variance_of(config, result))
-    return status, float(values[:, column].mean()), std
+    series = unwrapped(values[:, column], config.estimated[column].wraps_at)
+    return status, float(series.mean()), std
 
 
 def forecast_signals(
@@ -89,7 +92,8 @@ def forecast_signals(
     """
     config, tail = sensor.config, sensor.tail
     columns = {signal.name: column for column, signal in enumerate(config.inputs)}
-    drive = np.tile(sensor.estimate().u, (steps + 1, 1))
+    now, delays = sensor.estimate().u, InputDelays(config) if config.dead_samples else None
+    drive = np.tile(now if delays is None else delays.newest(sensor.queued, now), (steps + 1, 1))
     for name, plan in inputs.items():
         if name not in columns:
             raise InputError(f"inputs: {quoted(name)} is not an input. {suggestion(name, columns)}")
@@ -102,15 +106,20 @@ def forecast_signals(
             drive[:, columns[name]] = np.array(plan)[
                 np.minimum(np.arange(steps + 1), len(plan) - 1)
             ]
-    if config.formulas:
+    if config.formulas or delays:
         planned, (lows, highs) = drive.copy(), np.array([s.range for s in config.inputs]).T.copy()
-        calculate(config.formulas, planned, lows, highs)
-        drive = np.where((planned >= lows) & (planned <= highs), planned, drive)
+        if delays is None:
+            calculate(config.formulas, planned, lows, highs)
+        else:
+            delays.apply(planned, sensor.queued, now)
+        drive = np.where((planned >= lows) & (planned <= highs), planned, now)
     u = np.vstack([tail.u, np.where(config.holds_previous, drive[:-1], drive[1:])])
-    now = sensor.block(tail)
-    y = np.vstack([now.y, np.full((steps, now.y.shape[1]), np.nan)])
-    resting = None if now.resting is None else np.repeat(now.resting, steps + 1)
-    block = replace(now, u=u, y=y, drive=drive, resting=resting, planned=steps)
+    last = sensor.block(tail)
+    y = np.vstack([last.y, np.full((steps, last.y.shape[1]), np.nan)])
+    resting = None if last.resting is None else np.repeat(last.resting, steps + 1)
+    block = replace(last, u=u, y=y, drive=drive, resting=resting, planned=steps)
     run = config.estimator.advance(tail.start.estimator, block, report_all=True)
     lost = np.logical_or.accumulate(run.failed)[1:, None]
-    return np.where(lost, np.nan, run.values[1:]), np.where(lost, np.nan, run.stds[1:])
+    return np.where(lost, np.nan, config.shown(run.values[1:])), np.where(
+        lost, np.nan, run.stds[1:]
+    )

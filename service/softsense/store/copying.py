@@ -8,10 +8,17 @@ from softsense.common.errors import InputError
 from softsense.store.database import StoreError
 from softsense.store.opening import is_postgres
 from softsense.store.postgres import PostgresDatabase
-from softsense.store.schema import instances, journal_format, metadata, sensors
+from softsense.store.schema import (
+    checkpoints,
+    instances,
+    journal_format,
+    metadata,
+    sample_blocks,
+    sensors,
+)
 from softsense.store.sqlite import SqliteDatabase, path_of
 
-_PAGE = 5000  # rows
+_PAGE, _PAGE_OF_LARGE = 5000, 20  # rows
 
 
 def copy_journal(location: str, url: str) -> int:
@@ -32,7 +39,8 @@ def copy_journal(location: str, url: str) -> int:
                         f"{target.name}: is in use as a journal. Name an empty database."
                     )
                 for table in (t for t in metadata.tables.values() if t is not journal_format):
-                    for rows in reading.execute(select(table)).mappings().partitions(_PAGE):
+                    page = _PAGE_OF_LARGE if table in (sample_blocks, checkpoints) else _PAGE
+                    for rows in reading.execute(select(table)).mappings().partitions(page):
                         writing.execute(table.insert(), [dict(row) for row in rows])
                         count += len(rows)
                     if (number := table.autoincrement_column) is not None:

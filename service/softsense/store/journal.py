@@ -1,12 +1,14 @@
 """One sensor's part of the journal: its identity, its sequence numbers and its checkpoints."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 from zipfile import BadZipFile
 
-from sqlalchemy import ColumnElement, Connection, select
+from sqlalchemy import ColumnElement, Connection, bindparam, select
 
+from softsense.common.times import LAST_TIME
 from softsense.config.schema import SensorConfig
 from softsense.sensor.lab import Verdict
 from softsense.sensor.window import SensorCheckpoint
@@ -17,7 +19,8 @@ from softsense.store.memos import Memos
 from softsense.store.packing import Layout, Saved, pack_checkpoint, unpack_saved
 from softsense.store.reset_log import ResetLog
 from softsense.store.sample_log import Extent, SampleLog, enter_layout, layouts_of
-from softsense.store.schema import checkpoints, of_history, samples, sensors
+from softsense.store.sample_table import ROW_EVERY, row_bytes
+from softsense.store.schema import checkpoints, of_history, sensors
 from softsense.store.version_log import VersionLog
 from softsense.store.writer import Write
 
@@ -27,6 +30,19 @@ log = logging.getLogger(__name__)
 # A restart goes on from the end of the reserve, and so repeats none.
 SEQUENCE_RESERVE = 1_000_000
 _TRIMMED_AT_ONCE = 100_000  # samples
+_CHECKPOINT_SAMPLES = 1000  # at least; else one for each window
+_NAMED = select(sensors).where(sensors.c.name == bindparam("name"))
+_RESERVE = sensors.update().where(sensors.c.id == bindparam("of"))
+_RECENT = (
+    select(checkpoints)
+    .order_by(checkpoints.c.time.desc())
+    .limit(1)
+    .where(
+        checkpoints.c.sensor == bindparam("of"),
+        checkpoints.c.checkpoint_id == bindparam("id"),
+        checkpoints.c.time.between(bindparam("first"), bindparam("last")),
+    )
+)
 
 
 class Journal:
@@ -39,7 +55,12 @@ class Journal:
         """Enter the sensor, as its file now describes it."""
         self._database = database
         self._config = config
-        present = Layout.of(config)
+        self.kept_from = -LAST_TIME  # earlier samples may have been trimmed since it was opened
+        self.checkpoint_spacing = max(config.window_samples, _CHECKPOINT_SAMPLES)
+        self.first_time: int | None = None  # of its samples, when it was last measured
+        self._packed_bytes: float | None = None  # of a sample, likewise
+        self._checkpoint_bytes = 0
+        self._present = present = Layout.of(config)
         with database.transaction() as connection:
             row = _enter(connection, config.name)
             self._sensor: int = row.id
@@ -56,7 +77,6 @@ class Journal:
                 known = layouts_of(connection, self._source)
                 self.samples = SampleLog(database, self._source, known, present)
 
-        self._family = of_history(self._source)
         self.lab, self.memos = LabLog(database, self._source), Memos(database, self._source)
         self.resets = ResetLog(database, self._source)
         self.versions = VersionLog(database, self._sensor)
@@ -66,9 +86,24 @@ class Journal:
             with database.transaction() as connection:
                 inherit(connection, self._sensor, _enter(connection, before).id)
 
+    @cached_property
+    def _family(self) -> ColumnElement[bool]:
+        return of_history(self._source)
+
+    @property
+    def bytes_per_sample(self) -> float:
+        """By which it grows. Until some samples are packed, they are taken to halve."""
+        row = row_bytes(self._present)
+        packed = row / 2 if self._packed_bytes is None else self._packed_bytes + row / ROW_EVERY
+        return packed + self._checkpoint_bytes / self.checkpoint_spacing
+
+    def measure(self) -> None:
+        extent = self.published.extent()
+        self.first_time = extent.first if extent else None
+        self._packed_bytes = self.published.table.bytes_per_sample()
+
     def reserve_sequences(self, after: int) -> Write:
-        mine = sensors.c.id == self._sensor
-        return Write(sensors.update().where(mine).values(sequence_limit=after + SEQUENCE_RESERVE))
+        return Write(_RESERVE, [{"of": self._sensor, "sequence_limit": after + SEQUENCE_RESERVE}])
 
     def judging(
         self, verdicts: Mapping[str, Verdict | None], since: int | None = None
@@ -83,6 +118,11 @@ class Journal:
         """
         is_current = checkpoints.c.checkpoint_id == self._config.checkpoint_id
         return self._newest(self._family & is_current & (checkpoints.c.time <= at_or_before))
+
+    def recent_checkpoint(self, after: int, at_or_before: int) -> Saved | None:
+        """Likewise, of its own: a challenger's may be a lab result behind."""
+        own = {"of": self._keeper, "id": self._config.checkpoint_id}
+        return self._saved(self._database.rows(_RECENT, **own, first=after + 1, last=at_or_before))
 
     def anchor(self, extent: Extent) -> Saved | None:
         """The checkpoint that stands for the history which retention has removed, if any has."""
@@ -99,6 +139,10 @@ class Journal:
         mine = checkpoints.c.sensor == self._keeper
         return Write(checkpoints.delete().where(mine, checkpoints.c.time > after))
 
+    def drop_checkpoint(self, time: int) -> Write:
+        same = (checkpoints.c.sensor == self._keeper) & (checkpoints.c.time == time)
+        return Write(checkpoints.delete().where(same))
+
     def drop_checkpoints(self, after: int) -> Write:
         """Of the sensor and its challengers, as the history has changed."""
         return Write(checkpoints.delete().where(self._family, checkpoints.c.time > after))
@@ -110,10 +154,10 @@ class Journal:
         """
         if (extent := self.published.extent()) is None:
             return []
-        own = samples.delete().where(samples.c.sensor == self._sensor)
+        table = self.published.table
         if self._config.challenges:  # its estimates, on which nothing rests
             time = min(before, extent.first + _TRIMMED_AT_ONCE * extent.first_sample_time)
-            return [Write(own.where(samples.c.time < time))] if extent.first < time else []
+            return table.trimming(time) if extent.first < time else []
         query = select(checkpoints.c.time).where(
             self._family,
             checkpoints.c.checkpoint_id == self._config.checkpoint_id,
@@ -125,8 +169,9 @@ class Journal:
         sound = (saved for time in times if (saved := self.checkpoint(time)) and saved.time == time)
         if (anchor := next(sound, None)) is None:
             return []
+        self.kept_from = anchor.time
         return [
-            Write(own.where(samples.c.time < anchor.time)),
+            *table.trimming(anchor.time),
             Write(checkpoints.delete().where(self._family, checkpoints.c.time < anchor.time)),
             *self.keep_checkpoint(anchor.checkpoint, anchor.time),
             *self.lab.forgetting(anchor.time - self._config.sample_time),
@@ -134,33 +179,37 @@ class Journal:
 
     def _newest(self, chosen: ColumnElement[bool]) -> Saved | None:
         query = select(checkpoints).where(chosen).order_by(checkpoints.c.time.desc())
-        with self._database.read() as connection:
-            row = connection.execute(query.limit(1)).first()
-        if row is None:
+        return self._saved(self._database.rows(query.limit(1)))
+
+    def _saved(self, rows: Sequence[Any]) -> Saved | None:
+        if (row := next(iter(rows), None)) is None:
             return None
+        self._checkpoint_bytes = len(row.arrays)
         is_current = row.checkpoint_id == self._config.checkpoint_id
         try:
             return unpack_saved(
                 row.sample, row.time, row.arrays, self._config, is_current=is_current
             )
-        except (BadZipFile, ValueError, EOFError, KeyError):
+        except (BadZipFile, ValueError, EOFError, KeyError, TypeError):
             log.warning("%s: a damaged checkpoint is passed over.", self._config.name)
             return None
 
     def keep_checkpoint(self, checkpoint: SensorCheckpoint, time: int) -> list[Write]:
+        arrays = pack_checkpoint(checkpoint, self._config)
+        self._checkpoint_bytes = len(arrays)
         row = {
             "sensor": self._keeper,
             "time": time,
             "sample": checkpoint.sample,
             "checkpoint_id": self._config.checkpoint_id,
-            "arrays": pack_checkpoint(checkpoint, self._config),
+            "arrays": arrays,
         }
-        same = (checkpoints.c.sensor == self._keeper) & (checkpoints.c.time == time)
-        return [Write(checkpoints.delete().where(same)), Write(checkpoints.insert(), [row])]
+        return [self.drop_checkpoint(time), Write(checkpoints.insert(), [row])]
 
 
 def _enter(connection: Connection, name: str, source: int | None = None) -> Any:
     """The sensor's row, which is made if need be."""
-    row = connection.execute(select(sensors).where(sensors.c.name == name)).first()
+    if row := connection.execute(_NAMED, {"name": name}).first():
+        return row
     new = sensors.insert().values(name=name, sequence_limit=0, source=source)
-    return row or connection.execute(new.returning(sensors)).one()
+    return connection.execute(new.returning(sensors)).one()

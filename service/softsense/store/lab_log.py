@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
-from sqlalchemy import Select, select
+from sqlalchemy import Select, bindparam, select
 
+from softsense.common.times import LAST_TIME
 from softsense.sensor.lab import LabResult, Standing, Verdict
 from softsense.store.database import Database
 from softsense.store.schema import checkpoints, lab_changes, lab_results, of_history
@@ -14,6 +16,11 @@ from softsense.store.writer import Write
 Action: TypeAlias = Literal["added", "corrected", "withdrawn"]
 IMPORT = "(import)"  # who an imported result is kept under, as of its reporting time
 _IDS_AT_ONCE = 10_000
+_COUNTING = select(lab_results).where(
+    lab_results.c.sensor == bindparam("of"),
+    lab_results.c.standing == "counts",
+    lab_results.c.sampled_at >= bindparam("since"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +45,10 @@ class LabLog:
     def __init__(self, database: Database, sensor: int) -> None:
         self._database = database
         self._sensor = sensor
-        self._all = select(lab_results).where(lab_results.c.sensor == sensor)
+
+    @cached_property
+    def _all(self) -> Select[Any]:
+        return select(lab_results).where(lab_results.c.sensor == self._sensor)
 
     def find(self, id: str) -> LabRecord | None:
         if not id.isprintable():  # none is, and PostgreSQL would fail on a NUL
@@ -63,11 +73,8 @@ class LabLog:
 
     def counting(self, since: int | None) -> list[LabResult]:
         """The results that count, of those sampled at or after `since`."""
-        query = self._all.where(lab_results.c.standing == "counts")
-        if since is not None:
-            query = query.where(lab_results.c.sampled_at >= since)
-        with self._database.read() as connection:
-            return [_result(row) for row in connection.execute(query)]
+        since = -LAST_TIME if since is None else since
+        return [*map(_result, self._database.rows(_COUNTING, of=self._sensor, since=since))]
 
     def writes(self, record: LabRecord, revised_from: int | None) -> list[Write]:
         """Store a record's last change, which revises the estimates after `revised_from`."""
@@ -93,6 +100,8 @@ class LabLog:
         self, verdicts: Mapping[str, Verdict | None], since: int | None = None
     ) -> list[Write]:
         """Store verdicts, by id; in place of all those on results drawn `since`, if it is given."""
+        if since is None and not verdicts:
+            return []
         mine = lab_results.update().where(lab_results.c.sensor == self._sensor)
         writes = [
             Write(mine.where(lab_results.c.id == id).values(verdict=v))

@@ -1,16 +1,16 @@
-"""How arrays are kept as bytes."""
+"""What a stored sample's numbers mean, and how a checkpoint is kept as bytes."""
 
 import io
 import json
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 
 from softsense.config.schema import SensorConfig
 from softsense.estimation import Belief
-from softsense.estimation.core.arrays import Matrix
 from softsense.estimation.core.interface import Checkpoint
 from softsense.sensor.screening import Screen, ScreeningState
 from softsense.sensor.statistics import widened
@@ -42,22 +42,6 @@ class Layout:
         return json.dumps(asdict(self))
 
 
-def pack_rows(rows: Matrix) -> list[bytes]:
-    return [row.tobytes() for row in rows.astype("<f8")]
-
-
-def unpack_rows(
-    packed: Sequence[str], stored: Sequence[str], wanted: Sequence[str], parts: int = 1
-) -> Matrix:
-    """(rows, parts, wanted), from hexadecimal: columns by name, NaN for one that was not stored."""
-    rows = np.frombuffer(bytes.fromhex("".join(packed)), dtype="<f8").reshape(
-        len(packed), parts, len(stored)
-    )
-    padded = np.concatenate([rows, np.full((len(packed), parts, 1), np.nan)], axis=2)
-    place = {name: at for at, name in enumerate(stored)}
-    return padded[:, :, [place.get(name, -1) for name in wanted]]
-
-
 def pack_checkpoint(checkpoint: SensorCheckpoint, config: SensorConfig) -> bytes:
     """With the signals' names, so that the archive can be read without the sensor file."""
     arrays = {
@@ -71,6 +55,7 @@ def pack_checkpoint(checkpoint: SensorCheckpoint, config: SensorConfig) -> bytes
         "last": checkpoint.screening.last,
         "changed_at": checkpoint.screening.changed_at,
         "rest": checkpoint.screening.rest,
+        "queued": checkpoint.screening.queued,
         "sample_time": np.array(config.sample_time),
         "basis": np.array(config.basis_id),
         "first": np.array(checkpoint.first),
@@ -98,18 +83,38 @@ class Saved:
 def unpack_saved(
     sample: int, time: int, packed: bytes, config: SensorConfig, *, is_current: bool
 ) -> Saved:
-    with np.load(io.BytesIO(packed), allow_pickle=False) as arrays:
-        names = arrays["states"].tolist(), arrays["inputs"].tolist()
-        step = int(arrays["sample_time"]) if "sample_time" in arrays else None
-        basis = str(arrays.get("basis", ""))
-        checkpoint = _unpack_checkpoint(sample, arrays, Screen(config).start())
+    with ZipFile(io.BytesIO(packed)) as archive:
+        arrays = {name[:-4]: _array(archive.read(name)) for name in archive.namelist()}
+    names = arrays["states"].tolist(), arrays["inputs"].tolist()
+    step = int(arrays["sample_time"]) if "sample_time" in arrays else None
+    basis = str(arrays.get("basis", ""))
+    checkpoint = _unpack_checkpoint(sample, arrays, config)
     return Saved(checkpoint, time, is_current, names[0], names[1], step, basis)
 
 
-def _unpack_checkpoint(sample: int, arrays: Any, fresh: ScreeningState) -> SensorCheckpoint:
-    """What a checkpoint of format 1 lacks starts afresh."""
+def _array(file: bytes) -> Any:
+    """Of an .npy file. Reading its header is most of `np.load`'s time, and sensors share them."""
+    end = 10 + int.from_bytes(file[8:10], "little")
+    shape, is_by_columns, kind = _header(file[8:end])
+    order: Any = "F" if is_by_columns else "C"
+    return np.ndarray(shape, kind, bytearray(file[end:]), order=order)
+
+
+@lru_cache(maxsize=1024)
+def _header(text: bytes) -> Any:
+    shape, is_by_columns, kind = np.lib.format.read_array_header_1_0(io.BytesIO(text))
+    if kind.hasobject:
+        raise ValueError("it holds objects")
+    return shape, is_by_columns, kind
+
+
+def _unpack_checkpoint(sample: int, arrays: Any, config: SensorConfig) -> SensorCheckpoint:
+    """What an early checkpoint lacks starts afresh."""
     memory = {k.removeprefix(_MEMORY): arrays[k] for k in arrays if k.startswith(_MEMORY)}
-    later = {key: arrays.get(key, getattr(fresh, key)) for key in ("last", "changed_at", "rest")}
+    later = {
+        key: arrays[key] if key in arrays else getattr(Screen(config).start(), key)
+        for key in ("last", "changed_at", "rest", "queued")
+    }
     return SensorCheckpoint(
         sample=sample,
         estimator=Checkpoint(Belief._computed(arrays["x"], arrays["P"]), memory),

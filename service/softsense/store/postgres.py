@@ -1,8 +1,7 @@
 """A journal on PostgreSQL, in which only a living instance can write."""
 
-import socket
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 from weakref import WeakSet
@@ -40,6 +39,27 @@ _DEFAULTS = {
 }
 
 
+class _Connection(psycopg.Connection[Any]):
+    """Another thread can end its wait. Shutting the socket down would not do that on Windows."""
+
+    is_severed = False
+
+    def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
+        return super().wait(self._until_severed(gen), *arguments, **options)
+
+    def _until_severed(self, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+        """psycopg resumes it ten times a second, whether or not the server has answered."""
+        ready = None
+        while not self.is_severed:
+            try:
+                wanted = steps.send(ready)
+            except StopIteration as end:
+                return end.value
+            ready = yield wanted
+        self.pgconn.finish()
+        raise psycopg.OperationalError("the server did not answer")
+
+
 class PostgresDatabase(Database):
     is_shared = True
 
@@ -48,7 +68,7 @@ class PostgresDatabase(Database):
         self._keys, self.name = _keys_and_name(url)
         self._keys.setdefault("target_session_attrs", "read-write")  # of several hosts, no standby
         self.short_name = self.name
-        self._connections = WeakSet[psycopg.Connection[Any]]()
+        self._connections = WeakSet[_Connection]()
         with ExitStack() as undo:
             self._reader = self._engine(undo, READERS, isolation_level="AUTOCOMMIT")
             self._writer = self._engine(undo, 1)
@@ -97,8 +117,7 @@ class PostgresDatabase(Database):
     def sever(self) -> None:
         """End every wait for a server that does not answer."""
         for connection in list(self._connections):
-            with suppress(OSError, psycopg.Error), _socket_of(connection) as line:
-                line.shutdown(socket.SHUT_RDWR)
+            connection.is_severed = True
 
     def _prepare(self) -> None:
         with self.alone() as connection:
@@ -134,9 +153,9 @@ class PostgresDatabase(Database):
         undo.callback(engine.dispose)
         return engine
 
-    def _connect(self, is_lease: bool) -> psycopg.Connection[Any]:
+    def _connect(self, is_lease: bool) -> _Connection:
         keys: Any = self._keys
-        connection = psycopg.connect(**keys)
+        connection = _Connection.connect(**keys)
         self._connections.add(connection)
         self._keys = _with_first(keys, connection.info.host, connection.info.port)
         connection.execute(
@@ -181,10 +200,6 @@ def _keys_and_name(url: str) -> tuple[dict[str, str], str]:
     keys = _DEFAULTS | _parsed(url) | {"client_encoding": "utf8"}
     place = ":".join(keys[key] for key in ("host", "port") if key in keys)
     return keys, f"postgresql://{place}/{keys.get('dbname', '')}"
-
-
-def _socket_of(connection: psycopg.Connection[Any]) -> AbstractContextManager[socket.socket]:
-    return socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM)
 
 
 def _parsed(url: str) -> dict[str, str]:

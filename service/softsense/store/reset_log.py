@@ -2,11 +2,15 @@
 
 from dataclasses import asdict, dataclass
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from softsense.store.database import Database
 from softsense.store.schema import health_resets
 from softsense.store.writer import Write
+
+_SINCE = select(health_resets.c.after).where(
+    health_resets.c.sensor == bindparam("id"), health_resets.c.after >= bindparam("time")
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,9 +30,7 @@ class ResetLog:
 
     def since(self, time: int) -> set[int]:
         """The times of the samples after which one came."""
-        query = select(health_resets.c.after).where(self._mine, health_resets.c.after >= time)
-        with self._database.read() as connection:
-            return set(connection.scalars(query))
+        return {row.after for row in self._database.rows(_SINCE, id=self._sensor, time=time)}
 
     def latest(self, count: int) -> list[Reset]:
         """The newest first."""

@@ -2,37 +2,44 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from sqlalchemy import (
     BigInteger,
-    Column,
     Connection,
-    LargeBinary,
-    Subquery,
+    Select,
     Text,
     bindparam,
     case,
     cast,
     func,
     select,
+    union_all,
 )
 
 from softsense.common.times import LAST_TIME
 from softsense.estimation.core.arrays import Integers, Matrix
-from softsense.sensor.estimate import Rows
+from softsense.sensor.estimate import Estimate, Rows
 from softsense.sensor.grid import Grid
 from softsense.store.database import Database
-from softsense.store.packing import Layout, pack_rows, unpack_rows
+from softsense.store.packing import Layout
+from softsense.store.sample_table import BLOCK_SAMPLES, COLUMNS, ROW_EVERY, Batch, SampleTable
 from softsense.store.schema import layouts, samples
 from softsense.store.writer import Write
 
-_PAGE, _PAGE_NUMBERS = 10_000, 2_000_000  # rows; and numbers, for a large sensor
+_PAGE, _PAGE_NUMBERS = 32_000, 2_000_000  # samples; and numbers, for a large sensor
+_FEW_SAMPLES = 32_000
 _NO_TIMES = np.empty(0, np.int64)
-_Run = tuple[Layout, Integers, list[list[str]]]
-_SHOWN = samples.c.readings, samples.c.published, samples.c.quality
-_WHOLE = (*_SHOWN, samples.c.reasons, samples.c.arrived_at)
+_SHOWN = "readings", "published", "quality"
+_ROWS = select(samples.c.time, samples.c.arrived_at, samples.c.layout)
+_ROWS = _ROWS.where(samples.c.sensor == bindparam("id")).limit(1)
+_ENDS = union_all(
+    *(
+        _ROWS.order_by(order).subquery().select()
+        for order in (samples.c.time, samples.c.time.desc())
+    )
+).order_by("time")
+_LAYOUTS = select(layouts).where(layouts.c.sensor == bindparam("of")).order_by("id")
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,7 +90,8 @@ class SampleLog:
         self._present = present
         every = (present, *known.values())
         widest = max(len(each.sampled) + 2 * len(each.estimated) for each in every)
-        self._page = min(_PAGE, _PAGE_NUMBERS // max(widest, 1))
+        page = min(_PAGE, _PAGE_NUMBERS // max(widest, 1))
+        self.table = SampleTable(database, sensor, self._layout_of, page)
 
     def enter(self, layout: Layout) -> int:
         """The id with which to write samples of a layout. Waits for the disk."""
@@ -93,24 +101,22 @@ class SampleLog:
         self.layouts = known
         return id
 
-    def write(self, layout: int, readings: Matrix, rows: Rows, arrived_at: int | None) -> Write:
-        """With no `arrived_at`, each arrived at its own time."""
-        times, count = rows.times.tolist(), len(rows.times)
-        columns = {
-            "sensor": [self._sensor] * count,
-            "time": times,
-            "layout": [layout] * count,
-            "arrived_at": times if arrived_at is None else [arrived_at] * count,
-            "readings": pack_rows(readings),
-            "published": pack_rows(np.hstack([rows.values, rows.stds])),
-            "quality": rows.quality.tolist(),
-            "reasons": [None] * count
-            if rows.reasons is None
-            else [r or None for r in rows.reasons],
-        }
-        return Write(samples, list(zip(*(columns[c.name] for c in samples.c), strict=True)))
+    def write(self, layout: int, readings: Matrix, rows: Rows, arrived_at: int) -> Write:
+        """New samples, after the latest."""
+        return self.table.inserting(_batch(layout, readings, rows, arrived_at))
 
-    def widening(self, grid: Grid, readings: Matrix) -> Iterator[tuple[list[str], Integers, Write]]:
+    def write_good(self, layout: int, readings: Matrix, own: Estimate, arrived_at: int) -> Write:
+        """Likewise, and much sooner, for one whose quality is good."""
+        head, numbers = (self._sensor, own.time, layout, arrived_at), own.values.tobytes()
+        return Write(samples, [(*head, readings.tobytes(), numbers + own.stds.tobytes(), 0, None)])
+
+    def importing(self, layout: int, readings: Matrix, rows: Rows) -> Iterator[Write]:
+        """Samples of any time, which each arrived then. Each write must run before the next."""
+        return self.table.overwriting(_batch(layout, readings, rows, rows.times))
+
+    def widening(
+        self, grid: Grid, readings: Matrix
+    ) -> Iterator[tuple[list[str], Integers, Iterator[Write]]]:
         """Adds readings to stored samples that were taken when their signals were not yet read.
 
         `readings` has a row for each grid point. Yields the signals, and the samples' times.
@@ -124,29 +130,19 @@ class SampleLog:
         ]
         if all({*given} <= {*layout.sampled} for layout in self._reread().values()):
             return
-        update = samples.update().where(self._mine, samples.c.time == bindparam("at"))
-        for layout, times, (stored,) in self._pages(*span, samples.c.readings):
+        for batch in self.table.pages(*span, COLUMNS):
+            layout = self._layout_of(batch.layout)
             new = [name for name in given if name not in layout.sampled]
             if new and layout.sample_time == grid.step:
                 id = self.enter(replace(layout, sampled=[*layout.sampled, *new]))
-                more = pack_rows(readings[grid.nearest(times)][:, [*map(names.index, new)]])
-                rows = [
-                    {"at": time, "layout": id, "readings": bytes.fromhex(old) + added}
-                    for time, old, added in zip(times.tolist(), stored, more, strict=True)
-                ]
-                yield new, times, Write(update, rows)
+                more = readings[grid.nearest(batch.times)][:, [*map(names.index, new)]]
+                wider = {**batch.columns, "readings": np.hstack([batch.columns["readings"], more])}
+                yield new, batch.times, self.table.overwriting(Batch(id, batch.times, wider))
 
     def extent(self) -> Extent | None:
-        query = (
-            select(samples.c.time, samples.c.arrived_at, samples.c.layout)
-            .where(self._mine)
-            .limit(1)
-        )
-        with self._database.read() as connection:
-            first = connection.execute(query.order_by(samples.c.time)).first()
-            last = connection.execute(query.order_by(samples.c.time.desc())).first()
-        if not (first and last):
+        if not (ends := self._database.rows(_ENDS, id=self._sensor)):
             return None
+        first, last = ends[0], ends[-1]
         step = self._layout_of(first.layout).sample_time
         return Extent(
             first.time, last.time, last.arrived_at, step, self._layout_of(last.layout).sampled
@@ -155,15 +151,13 @@ class SampleLog:
     def last_without(self, names: Sequence[str], since: int) -> int | None:
         """The time of the last sample that was taken when one of these signals did not exist."""
         lacking = [id for id, layout in self._reread().items() if not {*names} <= {*layout.sampled}]
+        if not lacking:
+            return None
         query = select(samples.c.time).where(
             self._mine, samples.c.layout.in_(lacking), samples.c.time >= since
         )
-        with self._database.read() as connection:
-            return (
-                connection.scalar(query.order_by(samples.c.time.desc()).limit(1))
-                if lacking
-                else None
-            )
+        found = self._database.rows(query.order_by(samples.c.time.desc()).limit(1))
+        return found[0].time if found else None
 
     def first_published(self, start: int, end: int) -> int | None:
         own = [id for id, layout in self._reread().items() if not layout.imported]
@@ -171,85 +165,107 @@ class SampleLog:
             self._mine, samples.c.layout.in_(own), samples.c.time.between(start, end)
         )
         with self._database.read() as connection:
-            first: int | None = connection.scalar(query.order_by(samples.c.time).limit(1))
-        return first
+            found: list[int] = [*connection.scalars(query.order_by(samples.c.time).limit(1))]
+        if (block := self.table.block_from(start, min([end, *found]))) and block.layout in own:
+            found += block.between(start, end).times[:1].tolist()
+        return min(found, default=None)
 
     def since(self, time: int, end: int = LAST_TIME) -> Iterator[StoredSamples]:
         """All samples from `time` on, a page at a time."""
-        return self._readings(self._pages(time, end, samples.c.readings))
+        for batch in self.table.pages(time, end, ["readings"]):
+            step = self._layout_of(batch.layout).sample_time
+            yield StoredSamples(step, batch.times, self._readings(batch))
 
     def arrivals(self, start: int, end: int) -> Iterator[tuple[Integers, Integers]]:
         """The samples' times, and when each arrived."""
-        for _, times, (arrived_at,) in self._pages(start, end, samples.c.arrived_at):
-            yield times, np.array(arrived_at, np.int64)
+        for batch in self.table.pages(start, end, ["arrived_at"]):
+            yield batch.times, batch.columns["arrived_at"]
 
     def stretches(self, start: int, end: int) -> Iterator[Stretch]:
-        return map(self._stretch, self._pages(start, end, *_WHOLE))
+        return map(self._stretch, self.table.pages(start, end, COLUMNS))
 
     def stretches_at(self, times: Integers) -> Iterator[Stretch]:
         """Of those that there are, at distinct, rising times."""
-        return map(self._stretch, self._at(times, *_WHOLE))
+        return map(self._stretch, self.table.at(times, COLUMNS))
 
     def at(self, times: Integers) -> Matrix:
-        """The readings at up to 10,000 distinct, rising times; NaN where there is no sample."""
+        """The readings at distinct, rising times; NaN where there is no sample."""
         readings = np.full((len(times), len(self._present.sampled)), np.nan)
-        for stored in self._readings(self._at(times, samples.c.readings)):
-            readings[np.searchsorted(times, stored.times)] = stored.readings
+        for batch in self.table.at(times, ["readings"]):
+            readings[np.searchsorted(times, batch.times)] = self._readings(batch)
         return readings
 
     def nearest(self, time: int, start: int, end: int) -> Rows:
         """From `start` to `end`: the last row up to a time; or else the first after it, or none."""
-        column = samples.c.time
-        inside = select(column).where(self._mine, column.between(start, end)).limit(1)
-        with self._database.read() as connection:
-            found = connection.scalar(inside.where(column <= time).order_by(column.desc()))
-            found = connection.scalar(inside.order_by(column)) if found is None else found
-        start, end = (1, 0) if found is None else (found, found)
-        return self.thinned(start, end, 1).rows
+        before = self._ends(start, min(time, end))[-1:]
+        return self._published(before if len(before) else self._ends(start, end)[:1]).rows
 
     def thinned(self, start: int, end: int, max_points: int) -> Published:
-        """Past `max_points` they are thinned, evenly in time, and the first and the last stay."""
+        """Past `max_points` they are thinned, evenly in time, and the first and the last stay.
+
+        Where that leaves fewer than one in `ROW_EVERY`, a point may be so many samples early.
+        """
+        if not len(ends := self._ends(start, end)):
+            return self._published(ends)
+        first, last, time = int(ends[0]), int(ends[-1]), samples.c.time
+        width = max(-((first - last) // max(max_points - 1, 1)), 1)
+        marks = np.minimum(np.arange(first if max_points > 1 else last, last + width, width), last)
+        inside = select(time).where(self._mine, time.between(first, last))
+        found = self._times(inside.order_by(time).limit(max_points + 1))
+        if len(found) > max_points:
+            found = np.append(found, self._times(self._last_rows(int(marks[0]), last, width)))
+        most = max(max_points * ROW_EVERY + 2 * BLOCK_SAMPLES, _FEW_SAMPLES)
+        packed = self.table.packed_times(first, last, most)
+        times = np.unique(np.concatenate([ends, found, *packed]))
+        times = times[(times >= first) & (times <= last)]
+        if len(times) > max_points:
+            times = np.unique(times[np.searchsorted(times, marks, "right") - 1])
+        return self._published(times)
+
+    def _ends(self, start: int, end: int) -> Integers:
+        """The times of the first and the last sample in a span, and of some between."""
         time = samples.c.time
-        inside = select(time).where(self._mine, time.between(start, end))
-        runs = self._pages(start, end, *_SHOWN)
+        inside = select(time).where(self._mine, time.between(start, end)).limit(1)
+        found = [self._times(inside.order_by(order)) for order in (time, time.desc())]
+        edges = (self.table.block_from(at, at) for at in (start, end))
+        found += [block.between(start, end).times for block in edges if block]
+        return np.unique(np.concatenate(found))
+
+    def _times(self, query: Select[tuple[int]]) -> Integers:
+        joined = func.aggregate_strings(cast(query.subquery().c.time, Text), ",")
         with self._database.read() as connection:
-            if connection.scalar(inside.order_by(time).offset(max_points).limit(1)) is not None:
-                first, last = (
-                    connection.execute(inside.order_by(order).limit(1)).scalar_one()
-                    for order in (time, time.desc())
-                )
-                joined = func.aggregate_strings(
-                    cast(self._thinned_times(first, last, max_points).c.time, Text), ","
-                )
-                times = np.fromstring(connection.scalar(select(joined)) or "", np.int64, sep=",")
-                runs = self._at(np.unique(times), *_SHOWN)
+            return np.fromstring(connection.scalar(select(joined)) or "", np.int64, sep=",")
+
+    def _published(self, times: Integers) -> Published:
         estimated, sampled = self._present.estimated, self._present.sampled
         none = np.empty((0, len(estimated))), np.empty((0, len(sampled)))
         parts = [
             Published(Rows(_NO_TIMES, none[0], none[0], np.empty(0, np.int8)), _NO_TIMES, none[1])
         ]
-        for layout, times, columns in runs:
-            rows, readings = self._unpacked(layout, times, *columns)
-            parts.append(Published(rows, times + layout.lead, readings))
+        for batch in self.table.at(times, _SHOWN):
+            for_times = batch.times + self._layout_of(batch.layout).lead
+            parts.append(Published(self._rows(batch), for_times, self._readings(batch)))
         return Published(
             Rows.joined([part.rows for part in parts]),
             np.concatenate([part.for_times for part in parts]),
             np.concatenate([part.readings for part in parts]),
         )
 
-    def _stretch(self, run: _Run) -> Stretch:
-        layout, times, (*shown, reasons, arrived_at) = run
-        rows, readings = self._unpacked(layout, times, *shown)
-        rows = replace(rows, reasons=np.array(reasons, np.object_))
-        return Stretch(layout, rows, readings, np.array(arrived_at, np.int64))
+    def _stretch(self, batch: Batch) -> Stretch:
+        layout, arrived_at = self._layout_of(batch.layout), batch.columns["arrived_at"]
+        return Stretch(layout, self._rows(batch), self._readings(batch), arrived_at)
 
-    def _unpacked(
-        self, layout: Layout, times: Integers, *columns: list[str]
-    ) -> tuple[Rows, Matrix]:
-        (readings, numbers, quality), present = columns, self._present
-        both = unpack_rows(numbers, layout.estimated, present.estimated, parts=2)
-        rows = Rows(times, both[:, 0], both[:, 1], np.array(quality, np.int8))
-        return rows, unpack_rows(readings, layout.sampled, present.sampled)[:, 0]
+    def _rows(self, batch: Batch) -> Rows:
+        stored, own = self._layout_of(batch.layout).estimated, batch.columns
+        values, stds = (
+            by_name(half, stored, self._present.estimated)
+            for half in np.hsplit(own["published"], 2)
+        )
+        return Rows(batch.times, values, stds, own["quality"], own.get("reasons"))
+
+    def _readings(self, batch: Batch) -> Matrix:
+        stored = self._layout_of(batch.layout).sampled
+        return by_name(batch.columns["readings"], stored, self._present.sampled)
 
     def _layout_of(self, id: int) -> Layout:
         return self.layouts.get(id) or self._reread()[id]
@@ -260,65 +276,19 @@ class SampleLog:
             self.layouts = layouts_of(connection, self._sensor)
         return self.layouts
 
-    def _thinned_times(self, first: int, last: int, points: int) -> Subquery:
-        """The last time of each stretch: a seek for each, however many samples lie between."""
-        width = -((first - last) // max(points - 1, 1))
-        ends = select(cast(first if points > 1 else last, BigInteger).label("at")).cte(
-            recursive=True
-        )
+    def _last_rows(self, first: int, last: int, width: int) -> Select[tuple[int]]:
+        """The last time of each stretch: a seek for each, however many rows lie between."""
+        ends = select(cast(first, BigInteger).label("at")).cte(recursive=True)
         ends = ends.union_all(select(ends.c.at + cast(width, BigInteger)).where(ends.c.at < last))
         other = samples.alias()
         end = case((ends.c.at < last, ends.c.at), else_=cast(last, BigInteger))
         newest = select(other.c.time).where(other.c.sensor == self._sensor, other.c.time <= end)
         time = newest.order_by(other.c.time.desc()).limit(1).scalar_subquery()
-        return select(time.label("time")).select_from(ends).subquery()
-
-    def _readings(self, runs: Iterator[_Run]) -> Iterator[StoredSamples]:
-        for layout, times, (packed,) in runs:
-            readings = unpack_rows(packed, layout.sampled, self._present.sampled)
-            yield StoredSamples(layout.sample_time, times, readings[:, 0])
-
-    def _at(self, times: Integers, *columns: Column[Any]) -> Iterator[_Run]:
-        for first in range(0, len(times), self._page):
-            chosen = samples.c.time.in_(times[first : first + self._page].tolist())
-            yield from self._runs(chosen, *columns)
-
-    def _pages(self, start: int, end: int, *columns: Column[Any]) -> Iterator[_Run]:
-        count = self._page
-        while count == self._page:
-            count = 0
-            for run in self._runs(samples.c.time.between(start, end), *columns):
-                count, start = count + len(run[1]), int(run[1][-1]) + 1
-                yield run
-
-    def _runs(self, chosen: Any, *columns: Column[Any]) -> Iterator[_Run]:
-        """Stretches of one layout, with each of `columns` as text, and bytes in hexadecimal.
-
-        The database joins the rows into one, since a driver lets go of the GIL for each row, and
-        would then wait for it behind every busy thread.
-        """
-        query = select(samples.c.time, samples.c.layout, *columns).where(self._mine, chosen)
-        page = query.order_by(samples.c.time).limit(self._page).subquery()
-        with self._database.read() as connection:
-            texts = [_as_text(column, connection.dialect.name) for column in page.c]
-            joined = connection.execute(
-                select(*(func.aggregate_strings(t, ",") for t in texts))
-            ).one()
-        if joined[0] is None:
-            return
-        times, ids = (np.fromstring(text, np.int64, sep=",") for text in joined[:2])
-        order, cells = np.argsort(times), [text.split(",") for text in joined[2:]]
-        for run in np.split(order, np.flatnonzero(np.diff(ids[order])) + 1):
-            rows = run.tolist()
-            yield (
-                self._layout_of(int(ids[run[0]])),
-                times[run],
-                [[*map(c.__getitem__, rows)] for c in cells],
-            )
+        return select(time.label("time")).select_from(ends)
 
 
 def layouts_of(connection: Connection, sensor: int) -> dict[int, Layout]:
-    rows = connection.execute(select(layouts).where(layouts.c.sensor == sensor).order_by("id"))
+    rows = connection.execute(_LAYOUTS, {"of": sensor})
     return {row.id: Layout.from_json(row.definition) for row in rows}
 
 
@@ -334,9 +304,17 @@ def enter_layout(
     return id
 
 
-def _as_text(column: Any, dialect: str) -> Any:
-    if isinstance(column.type, Text):
-        return func.coalesce(column, "")
-    if not isinstance(column.type, LargeBinary):
-        return column if dialect == "sqlite" else cast(column, Text)
-    return func.hex(column) if dialect == "sqlite" else func.encode(column, "hex")
+def _batch(layout: int, readings: Matrix, rows: Rows, arrived_at: int | Integers) -> Batch:
+    count, numbers = len(rows.times), np.hstack([rows.values, rows.stds])
+    reasons = np.full(count, "", np.object_) if rows.reasons is None else rows.reasons
+    columns = np.broadcast_to(arrived_at, count), readings, numbers, rows.quality, reasons
+    return Batch(layout, rows.times, dict(zip(COLUMNS, columns, strict=True)))
+
+
+def by_name(table: Matrix, stored: Sequence[str], wanted: Sequence[str]) -> Matrix:
+    """NaN for a column that was not stored."""
+    if stored == wanted:
+        return np.array(table, order="C")
+    place = {name: at for at, name in enumerate(stored)}
+    padded = np.column_stack([table, np.full(len(table), np.nan)])
+    return padded.take([place.get(name, -1) for name in wanted], axis=1)

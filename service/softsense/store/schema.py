@@ -22,7 +22,7 @@ from sqlalchemy import (
     select,
 )
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 metadata = MetaData()
 
@@ -79,6 +79,23 @@ samples = Table(
     Column("quality", SmallInteger, nullable=False),  # 0 good, 1 uncertain, 2 bad
     Column("reasons", Text),  # `code` or `code:signal`, with spaces between; null if there are none
     sqlite_with_rowid=False,
+)
+
+# Older samples of one layout. `compression` says how the columns are packed.
+sample_blocks = Table(
+    "sample_blocks",
+    metadata,
+    Column("sensor", Integer, primary_key=True),
+    Column("first", BigInteger, primary_key=True),  # these two are times
+    Column("last", BigInteger, nullable=False),
+    Column("count", Integer, nullable=False),
+    Column("layout", Integer, nullable=False),
+    Column("times", LargeBinary, nullable=False),
+    Column("arrived_at", LargeBinary, nullable=False),  # less the sample's time
+    Column("quality", LargeBinary, nullable=False),
+    Column("reasons", LargeBinary, nullable=False),  # with commas between samples, deflated
+    Column("readings", LargeBinary, nullable=False),
+    Column("published", LargeBinary, nullable=False),
 )
 
 lab_results = Table(

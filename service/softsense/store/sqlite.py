@@ -1,6 +1,7 @@
 """A journal in an SQLite file, which one process owns."""
 
 import logging
+import shutil
 import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -61,6 +62,13 @@ class SqliteDatabase(Database):
         with self._watching(), self._writer.begin() as connection:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
+
+    def free_bytes(self) -> int:
+        """With the pages that packing and retention have freed inside the file."""
+        query = "SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size"
+        with self.read() as connection:
+            inside: int = connection.exec_driver_sql(query).scalar_one()
+        return shutil.disk_usage(self.path.parent).free + inside
 
     def _failure(self, cause: BaseException | None) -> StoreError:
         """Once damage has shown, nothing more is written, since that could spread it."""

@@ -4,7 +4,7 @@ import json
 import math
 from dataclasses import asdict, dataclass
 
-from sqlalchemy import select
+from sqlalchemy import bindparam, select
 
 from softsense.config.schema import SensorConfig
 from softsense.store.database import Database
@@ -17,6 +17,7 @@ class LabSummary:
     unit: str = ""
     std: float = 0.0
     averaged_over: int = 0
+    wraps_at: float = 0.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +31,9 @@ class Summary:
     @classmethod
     def of(cls, config: SensorConfig) -> "Summary":
         labs = {
-            s.name: LabSummary(s.unit, math.sqrt(config.model.R[at, at]), s.averaged_over)
+            s.name: LabSummary(
+                s.unit, math.sqrt(config.model.R[at, at]), s.averaged_over, s.wraps_at
+            )
             for at, s in enumerate(config.measurements)
             if s.lab
         }
@@ -65,6 +68,10 @@ class Version:
         return mine == theirs
 
 
+_ALL = select(*(sensor_versions.c[key] for key in Version.__slots__))
+_ALL = _ALL.where(sensor_versions.c.sensor == bindparam("id")).order_by(sensor_versions.c.number)
+
+
 class VersionLog:
     def __init__(self, database: Database, sensor: int) -> None:
         self._database, self._sensor = database, sensor
@@ -72,10 +79,7 @@ class VersionLog:
 
     def all(self) -> list[Version]:
         """Oldest first."""
-        columns = (sensor_versions.c[key] for key in Version.__slots__)
-        query = select(*columns).where(self._mine).order_by(sensor_versions.c.number)
-        with self._database.read() as connection:
-            rows = connection.execute(query).mappings().all()
+        rows = (row._asdict() for row in self._database.rows(_ALL, id=self._sensor))
         return [Version(**{**row, "summary": Summary.from_json(row["summary"])}) for row in rows]
 
     def text(self, place: int) -> str | None:

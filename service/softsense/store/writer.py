@@ -4,11 +4,11 @@ import logging
 import time
 from collections.abc import Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
-from itertools import groupby
+from functools import cache
+from itertools import chain, groupby
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Executable, Table
 
@@ -20,33 +20,44 @@ log = logging.getLogger(__name__)
 
 _LIMIT_WAITING = 50_000  # jobs
 _STALLED_SECONDS = 20
+_ROWS_AT_ONCE = 64
 
 
-@dataclass(frozen=True)
-class Write:
+class Write(NamedTuple):
     """A statement, with a dict of parameters for each time that it is to run.
 
     Or a table, with whole rows as tuples. Those go straight to the driver, in a third of the time.
     """
 
     statement: Executable | Table
-    rows: Sequence[Any] = field(default_factory=list)
+    rows: Sequence[Any] = ()
 
     def run(self, connection: Connection) -> None:
         if not isinstance(table := self.statement, Table):
             connection.execute(table, self.rows or None)
+        elif (
+            connection.dialect.name == "sqlite"
+        ):  # its driver lets go of the GIL for each statement
+            for at in range(0, len(self.rows), _ROWS_AT_ONCE):
+                rows = self.rows[at : at + _ROWS_AT_ONCE]
+                connection.exec_driver_sql(_insert(table, "?", len(rows)), (*chain(*rows),))
         elif self.rows:
-            marks = ["?" if connection.dialect.paramstyle == "qmark" else "%s"] * len(table.c)
-            insert = f"INSERT INTO {table.name} ({', '.join(table.c.keys())})"
-            connection.exec_driver_sql(f"{insert} VALUES ({', '.join(marks)})", list(self.rows))
+            connection.exec_driver_sql(_insert(table, "%s", 1), list(self.rows))
+
+
+@cache
+def _insert(table: Table, mark: str, rows: int) -> str:
+    values = ", ".join([f"({', '.join([mark] * len(table.c))})"] * rows)
+    return f"INSERT INTO {table.name} ({', '.join(table.c.keys())}) VALUES {values}"
 
 
 PROBE = Write(journal_format.update().values(probes=journal_format.c.probes + 1))
-_Job = tuple[Sequence[Write], "Future[None]"]
+_Job = tuple[Sequence[Write], "Future[None] | None"]
 
 
 class Writer:
     def __init__(self, database: Database) -> None:
+        self.failures = 0  # it grows whenever a job is lost
         self._problem: str | None = None  # why the last transaction failed
         self._busy_since: float | None = None
         self._database = database
@@ -63,13 +74,16 @@ class Writer:
     def problem(self) -> str | None:
         return f"a write has taken over {_STALLED_SECONDS} s" if self.is_stalled else self._problem
 
-    def submit(self, writes: Sequence[Write]) -> "Future[None]":
-        """Queue writes, all or nothing. The future ends when they are durable, or fails."""
+    def submit(self, *jobs: Sequence[Write]) -> "Future[None]":
+        """Queue jobs, each all or nothing. The future ends when the last is durable, or fails."""
         future: Future[None] = Future()
         future.set_running_or_notify_cancel()  # a caller that gives up cannot cancel the write
         if self._jobs.qsize() < _LIMIT_WAITING:
-            self._jobs.put((writes, future))
+            for writes in jobs[:-1]:
+                self._jobs.put((writes, None))
+            self._jobs.put((jobs[-1], future))
         else:
+            self.failures += 1
             self._problem = "the disk does not keep up"
             future.set_exception(StoreError(self._problem))
         return future
@@ -99,8 +113,9 @@ class Writer:
                 return
 
     def _commit(self, jobs: list[_Job]) -> None:
+        futures = [future for _, future in jobs if future is not None]
         if not any(writes for writes, _ in jobs):
-            for _, future in jobs:
+            for future in futures:
                 future.set_result(None)
             return
         writes = [write for job, _ in jobs for write in job]
@@ -119,13 +134,13 @@ class Writer:
                 return
             if self._problem != str(error):
                 log.error("The journal cannot be written: %s.", error, extra=about("store_failed"))
-            self._problem = str(error)
+            self._problem, self.failures = str(error), self.failures + 1
             kind = UnconfirmedError if isinstance(error, UnconfirmedError) else StoreError
-            for _, future in jobs:
+            for future in futures:
                 future.set_exception(kind(str(error)))
             return
         if self._problem is not None:
             log.info("The journal can be written again.", extra=about("store_recovered"))
         self._problem = None
-        for _, future in jobs:
+        for future in futures:
             future.set_result(None)

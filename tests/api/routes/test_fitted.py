@@ -65,7 +65,7 @@ def test_restart_gives_the_same_bits_and_an_edit_keeps_what_trimmed_history_taug
     assert api.push(
         {k: {name: c[k].item() for name, c in columns.items()} for k in range(1100, 1200)}
     ).is_success
-    eventually(lambda: services.sql("select count(*) from samples")[0][0] < 200)
+    eventually(lambda: services.stored_samples() < 200)
     before = api.read("estimate")["signals"]
     assert services.start(sensor).read("estimate")["signals"] == before
     edited = services.start(with_lab_keys(sensor, time_std="3s")).read("estimate")["signals"]

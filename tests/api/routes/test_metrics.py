@@ -18,10 +18,10 @@ RULES = ROOT / "examples" / "alerts.yml"
 ALERTS = YAML(typ="safe").load(RULES)["groups"][0]["rules"]
 
 
-def promtool(*arguments, text=None):
+def promtool(*arguments, text=""):
     if not shutil.which("promtool"):
         pytest.skip("promtool is not on PATH")
-    done = subprocess.run(["promtool", *arguments], input=text, capture_output=True, text=True)
+    done = subprocess.run(["promtool", *arguments], input=text.encode(), capture_output=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
 
@@ -105,6 +105,7 @@ def test_each_alert_fires_for_its_fault_and_no_other_does(tmp_path):
         (None, holding("reason", "drift", "_x25 1x10")),
         ("Down", {"up{}": "0x60"}),
         ("JournalFailed", full),
+        ("DiskFilling", holding("problem", "disk_filling")),
         ("PlantUnreachable", bad | lost),
         ("PlantFlapping", {"softsense_plant_connected{}": "1 1 1 0 " * 15}),
         ("QualityBad", bad | holding("reason", "stale")),
@@ -134,6 +135,7 @@ def test_each_alert_fires_for_its_fault_and_no_other_does(tmp_path):
         for name, changes in cases
     ]
     (tmp_path / "cases.yml").write_text(
-        json.dumps({"rule_files": [str(RULES)], "tests": tests}), "utf-8"
+        json.dumps({"rule_files": [RULES.name], "tests": tests}), "utf-8"
     )
+    shutil.copy(RULES, tmp_path)
     promtool("test", "rules", tmp_path / "cases.yml")

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 
 from kit.nonlinear import equations, run
 from kit.sensors import driven, load, walk
@@ -25,6 +26,9 @@ NAN, X = np.nan, 0.7
         ("if(x > 1, log(-x), 5) + (1 if 0 < x < 0.5 else 2)", 7),
         ("where(x >= 0.7 and not x == 1 or u != 1, 3, 4)", 3),
         ("sqrt(max(x - 1, 0)) + (x - 0.7)^0.5", 0),
+        ("mod(x - 10, 3) + mod(x, -0.5) + mod(6, 3) + floor(-x) + floor(3 * x)", (X - 10) % 3 + X % -0.5 + 1),
+        ("clip(x, 0, 1) + clip(x, 2, 3) + clip(x, -1, u / 2)", X + 2.5),
+        ("interp(x, [-1, 0.5, 1], [9, 2, 4 * u]) + interp(x, [1, 2], [5, 6]) + interp(x, [0, 0.1,], [0, 7])", 2.8 + 5 + 7),
         ("lambda * later", 4 * X),
         (" + ".join(["x"] * 2000), 2000 * X),
     ],
@@ -43,6 +47,8 @@ def test_arithmetic_is_read_as_in_mathematics_and_has_a_derivative(tmp_path, tex
         "max(0, log(u))",
         "if(log(u) < 3, 7, 50)",
         "not log(u)",
+        "clip(log(u), 0, 1)",
+        "interp(log(u), [0, 1], [0, 1])",
         "1 < 2 and log(u)^2 >= 0",
     ],
 )
@@ -51,6 +57,22 @@ def test_comparison_does_not_hide_a_failure(tmp_path, text):
         tmp_path, equations({"x": "0"}, {"y": f"x + ({text})"}, health={"disable": ["outlier"]})
     )
     assert run(config, [[1, 1], [-1, 1]])[1].quality.tolist() == [0, 2]
+
+
+def test_table_is_integrated_across_its_corners_in_the_compiled_loop(tmp_path):
+    xs, ys = [0, 0.5, 1, 2], [0, 0.12, 0.2, 0.25]
+    config = load(tmp_path, equations({"x": f"u - interp(x, {xs}, {ys})"}, {"y": "x"}, initial=0.2))
+    right = solve_ivp(
+        lambda _, x: 0.3 - np.interp(x, xs, ys),
+        (0, 29),
+        [0.2],
+        t_eval=range(30),
+        rtol=1e-11,
+        atol=1e-12,
+    )
+    assert right.y.max() > 2
+    assert_allclose(run(config, [[0.3, NAN]] * 30)[1].values[:, 0], right.y[0], atol=1e-6)
+    assert config.dynamics.recorded is not None
 
 
 def test_guard_before_and_or_at_zero_spares_what_follows(tmp_path):
@@ -78,6 +100,10 @@ def with_rate(text, **changes):
         (with_rate("x.real"), "has '.' at character 2"),
         (with_rate("__import__('os')"), "which is no function"),
         (with_rate("exp(x, 1)"), "gives exp 2 arguments"),
+        (with_rate("interp(x, [0, 1], [1])"), "gives interp lists of 2 and 1 values"),
+        (with_rate("interp(x, [0, 2, 1], [1, 2, 3])"), "not of rising numbers"),
+        (with_rate("interp(x, 0, 1)"), "where a list such as [0, 1, 2] belongs"),
+        (with_rate("clip(x, 2, 1)"), "gives clip a low end above"),
         (with_rate("1e999"), "too large"),
         (with_rate("(" * 100 + "x" + ")" * 100), "nested more than 40"),
         (with_rate("-" * 5000 + "x"), "nested more than 40"),

@@ -5,10 +5,11 @@ import pytest
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, lsq_linear
 
-from kit.nonlinear import ESTIMATORS, equations, run
+from kit.nonlinear import ESTIMATORS, SAMPLED, equations, run
 from kit.sensors import load
+from softsense.estimation import Belief, LinearModel, moving_horizon
 from softsense.sensor.lab import LabResult
 
 NAN, S = np.nan, 10**6
@@ -87,7 +88,7 @@ def test_moving_horizon_finds_the_optimum_that_scipy_does(tmp_path, low):
     assert_allclose(run(load(tmp_path, sensor), ROWS[:6])[1].values[-1, :2], best.x[-2:], atol=1e-5)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ESTIMATORS + SAMPLED)
 def test_late_lab_result_gives_the_estimate_of_an_on_time_one(tmp_path, estimator):
     config = swinging(tmp_path, {"lab": "a * b"}, type=estimator)
     results = [LabResult("a", "lab", 0.3, 35 * S), LabResult("b", "lab", 0.9, 3 * S)]
@@ -200,16 +201,66 @@ def test_moving_horizon_stays_in_bounds_where_the_extended_filter_settles_below_
     assert_allclose(found["moving_horizon"][50:], truth[50:], atol=0.1)
 
 
-def test_correction_that_overshoots_the_model_is_shortened_until_it_fits(tmp_path):
-    states = [
-        {"name": "c", "initial": 1e-3, "initial_std": 1e-2, "process_std": 1e-5, "bounds": [0, 1]}
-    ]
+def test_correction_that_overshoots_the_step_is_shortened_until_it_fits(tmp_path):
+    states = [{"name": "c", "initial": 1, "initial_std": 1, "process_std": 1e-3}]
+    sensor = equations({"c": "c + 1e-9 * log(c)"}, {"y": "c"}, group="next", states=states)
+    _, rows = run(load(tmp_path, sensor), [[1, -0.2]] + [[1, 0.3]] * 30)
+    assert rows.quality[[0, -1]].tolist() == [2, 0]
+    assert rows.values[-1, 1] == pytest.approx(0.3, abs=0.01)
+
+
+def ph_of(excess):
+    return -np.log10((np.sqrt(excess**2 + 4e-14) - excess) / 2)
+
+
+@pytest.mark.parametrize("estimator", ["extended", "moving_horizon"])
+@pytest.mark.parametrize(("guess", "reading"), [(-2e-5, 8.74), (1e-8, 4.5), (3e-5, 6.2)])
+def test_update_across_a_steep_curve_finds_the_mode_of_a_fine_grid(
+    tmp_path, estimator, guess, reading
+):
+    states = [{"name": "x", "initial": guess, "initial_std": 2e-5}]
+    measure = {"y": "-log10((sqrt(x^2 + 4e-14) - x) / 2)"}
+    sensor = equations({"x": "0"}, measure, states=states, estimator={"type": estimator})
+    _, rows = run(load(tmp_path, sensor), [[1, reading]])
+    grid = np.linspace(-1e-4, 1e-4, 2_000_001)
+    cost = ((grid - guess) / 2e-5) ** 2 + ((reading - ph_of(grid)) / 0.1) ** 2
+    assert rows.values[0, 1] == pytest.approx(ph_of(grid[cost.argmin()]), abs=1e-3)
+    assert (rows.stds[0, 1], rows.quality[0]) == (pytest.approx(0.1, rel=0.1), 0)
+
+
+@pytest.mark.parametrize(("guess", "reading"), [(4.02, 0.11), (4.0, 0.15), (4.05, 0.13)])
+def test_update_at_a_tables_corner_has_the_moments_of_a_fine_grid(tmp_path, guess, reading):
+    xs, ys, grid = [0, 4, 5], [0, 0.1, 9], np.linspace(2, 6, 400_001)
+    sensor = equations({"x": "0"}, {"other": "x", "y": f"5 * interp(x, {xs}, {ys})"}, initial=guess)
+    _, rows = run(load(tmp_path, sensor), [[1, guess, 5 * reading]])
+    cost = (grid - guess) ** 2 * (1 / 0.09 + 100) + (
+        (reading - np.interp(grid, xs, ys)) / 0.02
+    ) ** 2
+    mean = np.average(grid, weights=np.exp(-cost / 2))
+    std = np.average((grid - mean) ** 2, weights=np.exp(-cost / 2)) ** 0.5
+    assert (rows.values[0, 0], rows.stds[0, 0]) == pytest.approx((mean, std), abs=std / 20)
+
+
+def test_update_that_would_leave_the_readings_domain_is_iterated_inside_it(tmp_path):
+    states = [{"name": "c", "initial": 1e-3, "initial_std": 1e-2, "bounds": [0, 1]}]
     config = load(tmp_path, equations({"c": "0"}, {"y": "-log10(c)"}, states=states))
-    _, rows = run(config, [[1, 3.6]] * 30)
-    assert (rows.quality[[0, -1]].tolist(), rows.values[-1, 1]) == (
-        [2, 0],
-        pytest.approx(3.6, abs=0.01),
-    )
+    _, rows = run(config, [[1, 3.6]])
+    assert (rows.quality[0], rows.values[0, 1]) == (0, pytest.approx(3.6, abs=1e-3))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_moving_horizon_with_many_active_bounds_agrees_with_bounded_least_squares(seed):
+    rng, n, count = np.random.default_rng(seed), 3, 9
+    A, C, y = 0.5 * rng.normal(size=(n, n)), rng.normal(size=(2, n)), 3 * rng.normal(size=(9, 2))
+    q, each = 10 ** rng.uniform(-2, 0, n), np.eye(count)
+    model = LinearModel(A=A, C=C, Q=np.diag(q**2), R=np.eye(2))
+    steps = (np.kron(each[1:], np.eye(n)) - np.kron(each[:-1], A)) / np.tile(q, count - 1)[:, None]
+    rows = np.vstack([np.eye(n, n * count), steps, np.kron(each, C)])
+    wanted = np.append(np.zeros(n * count), y)
+    best = lsq_linear(rows, wanted, (-0.02, 0.3), "bvls", tol=1e-14)
+    assert best.active_mask.any()
+    found = moving_horizon(model, Belief(np.zeros(n), np.eye(n)), y, bounds=[[-0.02, 0.3]] * n)
+    assert_allclose(found.x[-1], best.x[-n:], atol=1e-7)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import dlsim, lfilter
+from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.arima.model import ARIMA
 
+from kit.loops import under_control
 from softsense.estimation import (
     InnovationModel,
     LinearModel,
@@ -114,6 +116,56 @@ def test_controller_in_the_same_sample_is_not_taken_for_the_plant():
     assert found.feedback.tolist() == [True]
     want = filtered(step, 0 * step, B=[0, 0, 0, 0.2], F=[1, -0.9])
     assert_allclose(output_of(found.model, step, 0 * step), want, atol=0.15)
+
+
+@pytest.mark.parametrize("tuning", [(0.7, 0.08), (1, 0)], ids=["PI", "P"])
+@pytest.mark.parametrize("seed", range(3))
+def test_small_steps_of_the_setpoint_give_the_plant_and_its_true_error(tuning, seed):
+    u, y = under_control(seed, 0.5, *tuning)
+    found = identify(y[:, None], u[:, None])
+    assert (found.feedback[0], found.model.D.item(), found.doubts) == (True, 0, (None,))
+    assert found.model.Re.item() ** 0.5 == pytest.approx(0.1, abs=0.01)
+    assert abs(found.gains.item() - 2) < 3 * found.gain_stds.item() < 3
+
+
+@pytest.mark.parametrize(
+    ("integral", "doubt"), [(0.08, "no_setpoint_moves"), (0, "maybe_feedback")]
+)
+def test_loop_with_no_steps_is_doubted(integral, doubt):
+    u, y = under_control(0, 0, 0.7, integral)
+    assert identify(y[:, None], u[:, None]).doubts == (doubt,)
+
+
+@pytest.mark.parametrize("delay", [4, 9, 17])
+def test_dead_time_is_found_under_feedback(delay):
+    u, y = under_control(delay, 8, 0.15, 0.012, delay=delay)
+    found = identify(y[:, None], u[:, None])
+    assert abs(found.delays[0] - delay) <= 1
+    assert found.gains.item() == pytest.approx(2, abs=0.3)
+
+
+@pytest.mark.parametrize("hold", [1, 5, 100])
+@pytest.mark.parametrize("direct", [0.7, -0.7])
+def test_direct_term_in_open_loop_is_kept(hold, direct):
+    rng = np.random.default_rng(hold)
+    u = np.repeat(rng.normal(size=1500 // hold), hold)
+    y = direct * u + lfilter([0, 0.2], [1, -0.9], u) + 0.05 * rng.normal(size=1500)
+    found = identify(y[:, None], u[:, None])
+    assert (found.feedback[0], found.doubts) == (False, (None,))
+    assert found.model.D.item() == pytest.approx(direct, abs=0.03)
+    assert abs(found.gains.item() - 2 - direct) < 3 * found.gain_stds.item() < 0.3
+
+
+def test_error_of_a_gain_is_that_of_least_squares():
+    u, e = np.random.default_rng(0).normal(size=(2, 3000))
+    y = lfilter([0, 0.5], [1, -0.5], u) + lfilter([1], [1, -0.5], e)
+    peer = OLS(y[1:], np.c_[y[:-1], u[:-1], np.ones(2999)]).fit()
+    a, b, _ = peer.params
+    gradient = np.array([b / (1 - a) ** 2, 1 / (1 - a), 0])
+    found = identify(y[:, None] * 30, u[:, None] / 2, structure="arx", order=1)
+    assert found.gains.item() / 60 == pytest.approx(b / (1 - a), rel=0.01)
+    least = np.sqrt(gradient @ peer.cov_params() @ gradient)
+    assert 0.95 * least < found.gain_stds.item() / 60 < 2 * least
 
 
 @pytest.mark.parametrize(

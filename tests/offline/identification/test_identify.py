@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from kit.loops import under_control
 from kit.recordings import answer, delay, invoke, lag, now_and_then, wander, write_table
 from kit.sensors import read_yaml
 from softsense.offline.fitting.marginal_likelihood import Results, left_out_errors, maximise
@@ -163,3 +164,24 @@ def test_fault_is_named_and_no_file_is_written(tmp_path, options, status, messag
     result = invoke("identify", data, *options.split(), "--out", tmp_path / "s.yaml")
     assert (result.exit_code, message in result.stderr) == (status, True), result.stderr
     assert not (tmp_path / "s.yaml").exists()
+
+
+def test_gains_come_with_their_errors_and_what_is_not_settled_with_a_warning(tmp_path):
+    def found(u, y):
+        data = write_table(tmp_path / "data.csv", time=np.arange(len(u)), u=u, y=y)
+        return answer(
+            "identify", data, "--inputs", "u", "--measurements", "y", "--out", tmp_path / "s.yaml"
+        )
+
+    steps = found(*under_control(0, 2, 0.7, 0.08))
+    assert steps["warnings"] == []
+    assert abs(steps["gains"]["y"]["u"]["gain"] - 2) < 3 * steps["gains"]["y"]["u"]["std"] < 0.6
+    assert any("steady gain from u to y" in line for line in steps["findings"])
+    still = found(*under_control(0, 0, 0.7, 0.08))
+    assert "too few moves of the setpoint" in still["warnings"][0]
+    assert still["gains"]["y"]["u"]["std"] is None
+    noise, sine = (
+        np.random.default_rng(0).normal(size=(2, 900)) / 20,
+        3 * np.sin(0.23 * np.arange(900)),
+    )
+    assert "single frequency" in found(sine + noise[0], 2 * lag(sine, 10) + noise[1])["warnings"][0]

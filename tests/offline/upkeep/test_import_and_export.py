@@ -137,7 +137,7 @@ def test_import_keeps_what_was_learned_from_a_history_that_retention_removed(ser
     sensor = walk(states=[{"name": "x", "initial_std": 1}], estimator={"window": 10}, retention=50)
     api = services.start(sensor)
     api.push({k: {"y": 1} for k in range(2500)})
-    eventually(lambda: services.sql("select count(*) from samples")[0][0] < 2500)
+    eventually(lambda: services.stored_samples() < 2500)
     services.stop()
     done = answer(
         "import",
@@ -152,16 +152,23 @@ def test_import_keeps_what_was_learned_from_a_history_that_retention_removed(ser
 
 @on_both_stores
 def test_import_that_fails_halfway_stores_nothing(services, tmp_path, monkeypatch):
-    files = walk_history(tmp_path, range(10_500)), *lab_file(tmp_path, (1, 2, 3))
-    write_rows = SampleLog.write
+    files = walk_history(tmp_path, range(16_500)), *lab_file(tmp_path, (1, 2, 3))
+    write_rows = SampleLog.importing
 
-    def spoilt(self, layout, readings, rows, arrived_at):
-        return write_rows(self, layout if len(readings) > 500 else None, readings, rows, arrived_at)
+    def spoilt(self, layout, readings, rows):
+        return write_rows(self, layout if len(readings) > 500 else None, readings, rows)
 
-    monkeypatch.setattr(SampleLog, "write", spoilt)
+    monkeypatch.setattr(SampleLog, "importing", spoilt)
     result = invoke("import", write(tmp_path, walk()), *files, "--store", services.store)
     assert (result.exit_code, "Nothing was stored" in result.stderr) == (1, True)
-    for table in ("samples", "lab_results", "lab_changes", "checkpoints", "sensor_versions"):
+    for table in (
+        "samples",
+        "sample_blocks",
+        "lab_results",
+        "lab_changes",
+        "checkpoints",
+        "sensor_versions",
+    ):
         assert services.sql(f"select count(*) from {table}") == [(0,)]
 
 

@@ -1,5 +1,6 @@
 """A full, locked or damaged store; a clock that jumps; a process that is suspended."""
 
+import asyncio
 import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -10,9 +11,10 @@ import pytest
 
 from kit.polled import await_quality, polled
 from kit.recordings import invoke
-from kit.sensors import walk, write
+from kit.sensors import load, walk, write
 from kit.services import eventually, suspended
 from softsense.runtime.sensor import clock
+from softsense.sensor.engine import SoftSensor
 from softsense.store.database import StoreError
 from softsense.store.opening import open_database
 from softsense.store.schema import samples
@@ -155,3 +157,25 @@ def test_damage_that_shows_while_running_stops_all_writing(filled):
             connection.execute(samples.select()).all()
         with pytest.raises(StoreError, match="restore a backup"), database.transaction():
             pass
+
+
+def test_samples_that_had_to_wait_are_stored_as_a_backtest_gives_them(services, dcs):
+    """The quick step takes them alone, and several at once."""
+    api = services.start(sensor := polled(dcs.endpoint, sample_time="20ms"))
+    await_quality(api, "good", dcs)
+    live = services.service.sensors["walk"]
+
+    async def hold():
+        async with live.turn():
+            await asyncio.sleep(0.1)
+        await asyncio.sleep(0.1)
+
+    for value in range(8):
+        dcs.set("Y", 5 + value / 10)
+        asyncio.run_coroutine_threadsafe(hold(), live.threads._loop).result()
+    found = api.read("history", readings=True)
+    times = np.array([text[:-1] for text in found["time"]], "M8[us]").astype(np.int64)
+    readings = np.array([*found["readings"].values()], float).T
+    rows = SoftSensor(load(services.folder, sensor)).with_samples(times, readings)[1]
+    assert found["signals"]["x"] == {"value": [*rows.values[:, 0]], "std": [*rows.stds[:, 0]]}
+    assert len(times) > 20

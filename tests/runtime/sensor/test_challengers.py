@@ -270,7 +270,7 @@ def test_retention_trims_a_challengers_estimates_and_it_keeps_what_it_learned(se
     services.client(api.url, "rival").get("estimate")
     for first in range(0, 4000, 500):
         api.push({k: {"y": k} for k in range(first, first + 500)})
-    eventually(lambda: services.sql("select count(*) from samples")[0][0] < 3000)
+    eventually(lambda: services.stored_samples() < 3000)
     assert services.start(*sensors[::-1]).read("state")["x"] == pytest.approx(
         [sum(range(4000)) / 4001]
     )

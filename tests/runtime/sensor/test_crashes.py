@@ -1,5 +1,6 @@
-"""Kills at random moments. SOFTSENSE_CRASHES sets how many; `make endurance` asks for 100."""
+"""Kills at random moments. SOFTSENSE_CRASHES sets how many; `make endurance` asks for 1,000."""
 
+import hashlib
 import itertools
 import os
 import random
@@ -11,24 +12,51 @@ import httpx
 import numpy as np
 import pytest
 
+from kit import dryer
 from kit.sensors import driven
 from kit.services import Services
+from softsense.common.times import LAST_TIME
+from softsense.store.opening import snapshot
+from softsense.store.stored_sensor import stored_sensor
 
 CRASHES = int(os.environ.get("SOFTSENSE_CRASHES", "3"))
-NAMES = "a", "b", "c"
+NAMES = "short", "long", "fitted"  # the second's window is long enough for a quick start
 
 
-def requests_of(seed):
-    """Without end. A result is added, and then perhaps corrected or withdrawn."""
-    rng, latest = random.Random(seed), -1
+def requests_of(name, fitted):
+    """Without end. A result is added, and then perhaps withdrawn."""
+    rng, latest, step, (most, late) = random.Random(name), -1, 1, (60, 150)
+    if name == "long":
+        most, late = 600, 3500
+    if name == "fitted":
+        (tags, _, truth), step = dryer.simulate(2, 5000), dryer.STEP
+        tags = {signal["name"]: tags[signal["name"]].tolist() for signal in fitted["inputs"]}
+
+    def sample(k):
+        if name == "fitted":
+            return {tag: values[k % 5000] for tag, values in tags.items()}
+        return {"u": rng.gauss(0, 1), "y": rng.gauss(0, 1)}
+
     while True:
-        times = range(latest + 1, (latest := latest + rng.randint(1, 60)) + 1)
-        samples = {k: {"u": rng.gauss(0, 1), "y": rng.gauss(0, 1)} for k in times}
+        times = range(latest + 1, (latest := latest + rng.randint(1, most)) + 1)
+        samples = {step * k: sample(k) for k in times}
         yield lambda api, samples=samples: api.push(samples)
-        id, drawn, value = f"r{latest}", max(latest - rng.randrange(150), 0), rng.gauss(0, 1)
-        yield lambda api, given=(drawn, value), id=id: api.lab(*given, id=id)
+        id, drawn = f"r{latest}", max(latest - rng.randrange(late), 0)
+        value = rng.gauss(truth[drawn % 5000], 0.05) if name == "fitted" else rng.gauss(0, 1)
+        yield lambda api, given=(step * drawn, value), id=id: api.lab(*given, id=id)
         if rng.random() < 0.3:
             yield lambda api, id=id: api.delete(f"lab-results/{id}")
+
+
+def history_of(services, name):
+    """A digest of each stored sample, with the estimate that went out for it."""
+    digest = hashlib.sha256()
+    with snapshot(str(services.store)) as database:
+        for own in stored_sensor(database, name).published.stretches(0, LAST_TIME):
+            digest.update(
+                np.column_stack([own.rows.times, own.readings, own.rows.values]).tobytes()
+            )
+    return digest.hexdigest()
 
 
 def outcome(api):
@@ -38,13 +66,18 @@ def outcome(api):
     return state["sample"], state["x"], state["P"], results
 
 
-@pytest.mark.timeout(120 + 60 * CRASHES)
+@pytest.mark.timeout(600 + 60 * CRASHES)
 def test_no_acknowledged_result_is_lost_or_doubled_and_the_end_equals_an_unbroken_run(
-    services, tmp_path
+    services, tmp_path, dryer_sensor
 ):
     state = {"name": "x", "initial_std": 1, "process_std": 1e-4}  # so slow that every result shows
-    sensors = [driven(name=name, states=[state], estimator={"window": 200}) for name in NAMES]
-    streams = {name: requests_of(name) for name in NAMES}
+    sensors = [
+        driven(name="short", states=[state], estimator={"window": 200}),
+        driven(name="long", states=[state], estimator={"window": 4000}),
+        dryer_sensor
+        | {"name": "fitted", "estimator": dryer_sensor["estimator"] | {"window": "1h"}},
+    ]
+    streams = {name: requests_of(name, dryer_sensor) for name in NAMES}
     unanswered = {name: next(streams[name]) for name in NAMES}
     answered, sequences, rng = (
         dict.fromkeys(NAMES, 0),
@@ -85,9 +118,14 @@ def test_no_acknowledged_result_is_lost_or_doubled_and_the_end_equals_an_unbroke
         steady = unbroken.start(*sensors).url
         for name in NAMES:
             api = unbroken.client(steady, name)
-            for request in itertools.islice(requests_of(name), answered[name]):
+            for request in itertools.islice(requests_of(name, dryer_sensor), answered[name]):
                 request(api)
             assert outcome(services.client(url, name)) == outcome(api)
+            assert history_of(services, name) == history_of(unbroken, name)
             assert (np.diff(sequences[name]) >= 0).all()
     assert sum(answered.values()) > 5 * CRASHES
-    print(f"{CRASHES} kills, {sum(answered.values()):,} acknowledged requests")
+    blocks = services.sql("select count(*) from sample_blocks")[0][0]
+    assert blocks >= CRASHES // 10
+    print(
+        f"{CRASHES:,} kills, {sum(answered.values()):,} requests answered, {blocks:,} blocks packed"
+    )

@@ -1,10 +1,14 @@
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
 
-from kit.sensors import at, driven, walk
+from kit.sensors import START_US, at, driven, load, walk
 from kit.services import codes, on_both_stores
+from softsense.store.database import Held
+from softsense.store.journal import Journal
+from softsense.store.opening import open_database
 
 CONSTANT = [{"name": "x", "initial_std": 1}]  # seen n times, its mean is sum / (n + 1)
 pytestmark = on_both_stores
@@ -52,6 +56,7 @@ def test_edit_that_leaves_the_model_alone_reruns_nothing_old(services):
     before = api.read("state")
     services.stop()
     services.sql(f"update samples set readings = x'' where time < {1709251200 + 900}000000")
+    services.sql(f"update sample_blocks set readings = x'' where first = {START_US}")
     after = services.start(sensor | {"description": "new words"}).read("state")
     assert (after["x"], after["model_id"], after["cause"]) == (
         before["x"], before["model_id"], "reload"
@@ -164,7 +169,10 @@ def test_checkpoint_keeps_the_count_when_the_first_samples_were_never_stored(ser
     sensor, api = long_history(services)
     before = api.read("state")
     services.stop()
-    services.sql(f"delete from samples where time < {1709251200 + 205}000000")
+    with closing(open_database(str(services.store))) as database, database.alone() as connection:
+        table = Journal(Held(connection, ""), load(services.folder, sensor)).samples.table
+        for each in table.trimming(START_US + 205 * 10**6):
+            each.run(connection)
     after = services.start(sensor).read("state")
     assert (after["sample"], after["x"]) == (before["sample"], before["x"])
 

@@ -44,7 +44,7 @@ async def get_contributions(
     service: TheService, live: TheSensor, query: Annotated[ContributionsQuery, Query()]
 ) -> Response:
     """Why an estimate has moved since a time, by input and by lab correction."""
-    await live.until_loaded()
+    await live.until_whole()
     then = copy(live)  # a reload may change it meanwhile
     if not then.sensor.has_samples:
         raise no_estimate(live)

@@ -57,6 +57,8 @@ class ModelReply(BaseModel):
     Q: _Matrix
     R: _Matrix
     S: _Matrix
+    dead_times: list[float] = Field(description="Seconds by which each input reaches u late.")
+    wraps_at: list[float | None] = Field(description="The period of each measurement that has one.")
     delays: _Matrix | None = Field(
         None,
         description="Of a fitted sensor, whose D has steady gains: each one's mean delay, in s.",
@@ -89,6 +91,8 @@ async def get_model(service: TheService, live: TheSensor, _: Plain) -> Response:
         "sequence": latest and latest.sequence,
         "sample_time": config.sample_time / SECOND,
         "disturbances": [s.name for s in config.states if s.role == "disturbance"],
+        "dead_times": [s.dead_time / SECOND for s in config.inputs],
+        "wraps_at": [s.wraps_at or None for s in config.measurements],
     }
     roles = "states", "inputs", "measurements", "outputs"
     names = {role: [signal.name for signal in getattr(config, role)] for role in roles}

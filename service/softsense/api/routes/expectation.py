@@ -31,6 +31,7 @@ class ExpectationReply(BaseModel):
     high: Number
     outlier_low: Number = Field(description="With `outlier_high`, the gate; or else 4 std.")
     outlier_high: Number
+    wraps_at: float | None = Field(description="A result is then known only modulo this.")
 
 
 @router.get("/lab-expectation", response_model=ExpectationReply)
@@ -38,7 +39,7 @@ async def get_lab_expectation(
     service: TheService, live: TheSensor, query: Annotated[ExpectationQuery, Query()]
 ) -> Response:
     """The range in which a result that was drawn at this time is expected."""
-    await live.until_loaded()
+    await live.until_whole()
     sensor, config, name = live.sensor, live.config, query.measurement
     check_measurement(config, name)
     time = time_in_query(query.sampled_at, "sampled_at", config)
@@ -47,11 +48,12 @@ async def get_lab_expectation(
     def work() -> Response:
         without = None if query.id is None else find_result(live, query.id).result
         status, value, std = expect(sensor, LabResult("", name, math.nan, time), without)
-        gate = config.measurements[config.labs[name]].gate
+        signal = config.measurements[config.labs[name]]
+        gate = signal.gate
         near, far = Z_95 * std, (gate if gate < math.inf else _USUAL_GATE) * std
         ranges = {"low": -near, "high": near, "outlier_low": -far, "outlier_high": far}
         heading = {"measurement": name, "sampled_at": format_time(time), "status": status}
         numbers = {"value": value, "std": std} | {key: value + off for key, off in ranges.items()}
-        return reply(heading | numbers)
+        return reply(heading | numbers | {"wraps_at": signal.wraps_at or None})
 
     return await service.query(work)

@@ -32,7 +32,7 @@ async def get_history(
     service: TheService, live: TheSensor, query: Annotated[HistoryQuery, Query()]
 ) -> Response:
     """Past estimates: as they went out, with today's lab results, or given all that is known."""
-    await live.until_loaded()
+    await (live.until_loaded() if query.view == "published" else live.until_whole())
     then = copy(live)  # a reload may change it meanwhile
     return await service.query(lambda: _history(then, query))
 

@@ -12,7 +12,8 @@ from prometheus_client.registry import Collector
 
 from softsense import __version__
 from softsense.api.requests import TheService
-from softsense.common.times import SECOND
+from softsense.common.times import DAY, SECOND
+from softsense.runtime.disk_space import DiskWatch
 from softsense.runtime.sensor.live import LiveSensor
 from softsense.sensor.quality import Reason, quality_of
 
@@ -21,6 +22,8 @@ router = APIRouter(tags=["service"])
 _MEANINGS = {
     "build_info": "The version, as a label.",
     "store_writable": "1 unless the last write to the journal failed.",
+    "store_free_bytes": "The room on the journal's disk, if that is SQLite's.",
+    "store_growth_bytes_per_second": "By which this instance's sensors make the journal grow.",
     "loaded": "1 once the sensor has caught up with its journal.",
     "quality": "0 is good, 1 uncertain and 2 bad.",
     "reason": "A reason for the quality, alarms included; present while it holds.",
@@ -61,13 +64,13 @@ async def get_metrics(service: TheService) -> Response:
         )
         for live in service.sensors.values()
     ]
-    metrics = _Metrics(moments, is_writable=service.writer.problem is None)
+    metrics = _Metrics(moments, service.disk, is_writable=service.writer.problem is None)
     text = await service.query(lambda: generate_latest(metrics))
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
 class _Metrics(Collector):
-    def __init__(self, moments: list[_Moment], *, is_writable: bool) -> None:
+    def __init__(self, moments: list[_Moment], disk: DiskWatch, *, is_writable: bool) -> None:
         self._moments = moments
         self._families = {
             name: Metric(
@@ -79,6 +82,8 @@ class _Metrics(Collector):
         }
         self._add("build_info", 1, version=__version__)
         self._add("store_writable", is_writable)
+        self._add("store_free_bytes", disk.free)
+        self._add("store_growth_bytes_per_second", disk.per_day * SECOND / DAY)
 
     def collect(self) -> Iterable[Metric]:
         for moment in self._moments:

@@ -107,6 +107,7 @@ def from_model(config: SensorConfig, options: Options) -> Simulation:
         names=[signal.name for signal in config.estimated],
         constants=_running(config, nodes),
         sway=_sway(config),
+        shown=config.shown,
     )
     plant = ModelledPlant(
         description,
@@ -196,14 +197,17 @@ def _as_fitted(config: SensorConfig) -> Callable[[Vector, Vector], Vector]:
 def _with_calculated(
     function: Callable[[Vector, Vector], Vector], config: SensorConfig
 ) -> Callable[[Vector, Vector], Vector]:
-    """For a plant, which is given only the inputs that are read."""
+    """For a plant, which is given only the inputs that are read, and once for each sample."""
     screen, others = Screen(config), np.zeros(len(config.sampled) - len(config.read_inputs))
+    queued = np.zeros(0)
 
     def whole(x: Vector, u: Vector) -> Vector:
-        inputs = screen.with_calculated(np.append(u, others)[None])[0, : len(config.inputs)]
+        nonlocal queued
+        table, queued = screen.acting(np.append(u, others)[None], queued)
+        inputs = table[0, : len(config.inputs)]
         return function(x, np.where(np.isnan(inputs), [s.nominal for s in config.inputs], inputs))
 
-    return whole if config.formulas else function
+    return whole if config.formulas or config.dead_samples else function
 
 
 def _running(config: SensorConfig, nodes: Mapping[str, Node]) -> dict[Node, float]:

@@ -6,16 +6,15 @@ import sys
 import traceback
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import casadi
 
-from softsense.common.errors import InputError, listed, quoted, suggestion
+from softsense.common.errors import InputError, listed, quoted
 from softsense.config.document import Entry, Section
-from softsense.config.models.expressions import CONSTANTS, names_in, parse_expression
 from softsense.config.signals import Declarations
 from softsense.estimation.symbolic.casadi_dynamics import Equation
+from softsense.estimation.symbolic.expressions import CycleInTermsError, Scope
 
 _LIMIT_TERMS = 2000
 _LIMIT_CHARACTERS = 200_000  # in all the equations
@@ -55,29 +54,21 @@ def read_equations(root: Section, signals: Declarations, known: Mapping[str, Any
     for name, entry in defined.items():
         if name in known or not name.isidentifier():
             entry.fail("must be an identifier that no input, state or parameter has. Rename it.")
-    values = {name: casadi.SX(value) for name, value in CONSTANTS.items()} | dict(known)
+    scope = Scope(known, defined)
 
-    def lookup(name: str) -> Any:
-        if name not in values:
-            raise InputError(
-                f"uses {quoted(name)}, which is no input, state, parameter or defined term. "
-                + suggestion(name, [*values, *defined])
-            )
-        return values[name]
-
-    def parsed(entry: Entry, signal: str | None) -> Equation:
+    def parsed(entry: Entry, signal: str | None, term: str = "") -> Equation:
         text = _text(entry)
         try:
-            return Equation(
-                f"{entry.key} (line {entry.line})", signal, parse_expression(text, lookup)
-            )
+            value = scope.define(term, text) if term else scope.parse(text)
         except InputError as error:
             entry.fail(str(error))
+        return Equation(f"{entry.key} (line {entry.line})", signal, value)
 
-    terms = []
-    for name in _in_order_of_use(defined):
-        terms.append(parsed(defined[name], None))
-        values[name] = terms[-1].expression
+    try:
+        order = scope.in_order_of_use({name: _text(entry) for name, entry in defined.items()})
+    except CycleInTermsError as error:
+        defined[error.name].fail(str(error))
+    terms = [parsed(defined[name], None, name) for name in order]
     moved, read = ([parsed(entry, name) for name, entry in each.items()] for each in (moves, reads))
     return Written(terms, moved, read, group == "derivatives")
 
@@ -91,17 +82,6 @@ def _complete(keys: Section, group: str, names: list[str]) -> dict[str, Entry]:
     if missing := [name for name in names if name not in found]:
         found.entry.fail(f"has no equation for {listed(missing)}. Add one for each.")
     return {name: found[name] for name in names}
-
-
-def _in_order_of_use(defined: Mapping[str, Entry]) -> list[str]:
-    uses = {name: [w for w in names_in(_text(e)) if w in defined] for name, e in defined.items()}
-    try:
-        return list(TopologicalSorter(uses).static_order())
-    except CycleError as error:
-        cycle = error.args[1][::-1]
-        defined[cycle[0]].fail(
-            f"is in a cycle: {' uses '.join(cycle[:20])}. Break it, or make one a state."
-        )
 
 
 def call_factory(root: Section, signals: Declarations, known: Mapping[str, Any]) -> Written:

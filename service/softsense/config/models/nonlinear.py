@@ -18,7 +18,7 @@ from softsense.config.signals import Declarations, Declared, is_automatic, read_
 from softsense.estimation import Belief, ModelError, add_disturbances, discretize
 from softsense.estimation.core.arrays import Vector
 from softsense.estimation.symbolic.casadi_dynamics import Equation, Equations, SymbolicDynamics
-from softsense.estimation.symbolic.dynamics import FaultError
+from softsense.estimation.symbolic.dynamics import FaultError, least_sizes
 
 _Reader = Callable[[Section, Declarations, Mapping[str, Any]], Written]
 
@@ -134,16 +134,8 @@ def _dynamics(
     ]
     equations = Equations(x, slow, u, written.terms, shifted[:n], shifted[n:], drift)
     return SymbolicDynamics(
-        equations, span if written.is_continuous else None, _sizes(built, n)
+        equations, span if written.is_continuous else None, least_sizes(model, built.initial)[:n]
     ), written.is_continuous
-
-
-def _sizes(built: BuiltModel, n: int) -> Vector:
-    """For each state, a size below which its error need not be relative."""
-    sizes, noise = np.ones(n), np.sqrt(np.diag(built.model.G @ built.model.Q @ built.model.G.T))
-    for hint in (np.abs(built.initial.x), noise, built.initial.std):
-        sizes = np.where(hint[:n] > 0, hint[:n], sizes)
-    return sizes
 
 
 def _linearised(built: BuiltModel, dynamics: SymbolicDynamics, signals: Declarations) -> BuiltModel:

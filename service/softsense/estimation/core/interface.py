@@ -61,17 +61,18 @@ class Block:
     y: Matrix  # (samples, measurements), NaN where missing
     lab: LabValues = NO_LAB
     drive: Matrix | None = None  # the inputs that act until the next sample, if they are not `u`
-    # The rest are for an estimator that checks its inputs.
+    # The next three are for an estimator that checks its inputs.
     resting: Flags | None = None  # the samples at which the unit is down
     planned: int = 0  # how many of the last samples are a plan, and no readings
     is_reset: bool = False  # before the first, someone has vouched for the suspect inputs
+    first: int = 0  # the number of the first sample, which decides its random numbers
 
     def part(self, start: int, stop: int) -> "Block":
         if stop - start == len(self.y):
             return self
         lab = self.lab.take(slice(*np.searchsorted(self.lab.row, [start, stop])), start)
         drive = None if self.drive is None else self.drive[start:stop]
-        return Block(self.u[start:stop], self.y[start:stop], lab, drive)
+        return Block(self.u[start:stop], self.y[start:stop], lab, drive, first=self.first + start)
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +85,7 @@ class Gating:
 
 
 class Caution(IntFlag):
-    """What an estimator that checks its inputs may say of one; the last, of a measurement."""
+    """What an estimator may say of an input; the last two, of a measurement."""
 
     SUSPECT = 1
     REPLACED = 2
@@ -92,6 +93,7 @@ class Caution(IntFlag):
     OUTSIDE = 8
     SETTLING = 16  # it is back, but its replacement is still in the lags
     UNCONFIRMED = 32
+    COLLAPSED = 64  # lately, its reading left the weight on a few particles
 
 
 @dataclass(frozen=True, slots=True)

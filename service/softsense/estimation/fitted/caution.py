@@ -27,7 +27,7 @@ _UNKNOWN_SLOPE = 0.5  # outside, as a share of the slope inside
 _WITNESS_SLOPE = 0.25  # of the results' spread
 _USELESS_SPREAD, _USELESS_STD = 0.7, 2.0  # of the results' spread, and of the healthy deviation
 _SENSITIVITY_SHARE = 0.3  # of a new result
-_SUSPECT, _REPLACED, _USELESS, _OUTSIDE, _SETTLING, _ = map(int, Caution)
+_SUSPECT, _REPLACED, _USELESS, _OUTSIDE, _SETTLING, *_ = map(int, Caution)
 
 
 class Ground(NamedTuple):

@@ -74,6 +74,7 @@ class LabRules:
     patience: int = 1
     averaged_over: int = 1
     time_std: float = 0.0
+    period: float = 0.0  # at which its results wrap
 
     @property
     def window(self) -> int:

@@ -36,6 +36,7 @@ from softsense.estimation.fitted.lab_model import (
     with_result,
 )
 from softsense.estimation.fitted.trailing_mean import TrailingMean
+from softsense.estimation.kernels.wrapping import turns
 
 
 class Tracker:
@@ -147,6 +148,10 @@ class Tracker:
         trailing = (
             np.append(self._mean.mean(memory[self._trailing])[:-1], x[-1]) if self._mean else x
         )
+        logged = value
+        if period := self.rules.period:
+            mean = estimates(self.ensemble, self.rules, standing, x[None], np.array([standing.age]))
+            value -= turns(value - float(mean[0, 0]), period)
         shift = self._hear_suspects(memory, standing, x, trailing, checked, value, noise)
         doubt, unknown = self._assess(standing, x[None], checked, np.ones(1), None)[:, 0].tolist()
         is_starting = standing.unconfirmed > 0
@@ -166,7 +171,7 @@ class Tracker:
             z = np.where(checked.verdicts[0] <= ts.IN_DOUBT, checked.z[0], 0)
             ground = with_visit(standing.ground, x, z, unknown, error)
             standing = self._sensed(standing._replace(ground=ground), x, checked.u[0])
-        if lab.time is not None and (int(lab.time[number]), value) == self.model.last_result:
+        if lab.time is not None and (int(lab.time[number]), logged) == self.model.last_result:
             # It is being shown the history that it was fitted to, which must not count twice.
             standing = Standing(self.model.learned, standing.ground)
             verdict = verdict._replace(is_aside=False)

@@ -13,6 +13,7 @@ import numpy as np
 from softsense.estimation.core.arrays import EPS, Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
 from softsense.estimation.kernels.reporting import KernelOutput, record_outcome
+from softsense.estimation.kernels.wrapping import turns
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _DIAGONAL, _SPARSE, _BLAS = range(3)
@@ -36,6 +37,7 @@ class KernelModel(NamedTuple):
     f: Vector  # f, then h
     r_uncorrelated: Vector  # each reading's variance, or zero where it is carried
     r: Vector  # each reading's variance
+    periods: Vector  # at which each reading wraps
     x0: Vector  # where to start again after a failure
     P0: Matrix
 
@@ -110,6 +112,15 @@ def gather(
         readings[count, 4] = result
         count, result = count + 1, result + 1
     return count, result
+
+
+@jit(inline="always")
+def nearest_turn(model: KernelModel, z: Vector, row: int, y: float) -> float:
+    """A reading that wraps, moved to where it is nearest to what z gives."""
+    e = y
+    for i in range(len(z) if model.periods[row] else 0):
+        e -= model.rows[row, i] * z[i]
+    return y - turns(e, model.periods[row])
 
 
 @jit(inline="always")

@@ -28,6 +28,7 @@ class LinearEstimator(ABC):
         *,
         carry_w: bool = False,
         terms: Terms | None = None,
+        periods: Vector | None = None,
     ) -> None:
         """With `carry_w`, w is in the trace even where it is independent of the readings.
 
@@ -39,6 +40,7 @@ class LinearEstimator(ABC):
             self.warm_up = terms.response
             self.segment_samples = 256 if terms.memory_size < _LARGE_MEMORY else 4096
         self._initial = initial
+        self._periods = np.zeros(len(model.C)) if periods is None else periods
         self._process_noise = self._cov_or_root(symmetric(model.G @ model.Q @ model.G.T))
         self._carried_w = len(model.Q) if carry_w or model.S.any() else 0
         self.kernel_model = self._kernel_model()
@@ -74,6 +76,10 @@ class LinearEstimator(ABC):
 
     def _cov_or_root_at(self, checkpoint: Checkpoint) -> Matrix:
         return checkpoint.belief.P
+
+    @property
+    def has_terms(self) -> bool:
+        return self._terms is not None
 
     def start(self, belief: Belief | None = None) -> Checkpoint:
         belief = belief or self._initial
@@ -135,24 +141,12 @@ class LinearEstimator(ABC):
     ) -> tuple[FilterRun, KernelInput, KernelOutput]:
         kernel_model, lab = self.kernel_model, block.lab
         x, cov_or_root = checkpoint.belief.x.copy(), self._cov_or_root_at(checkpoint).copy()
-        (count, p), n, size = block.y.shape, len(x), kernel_model.rows.shape[1]
+        count, n, size = len(block.y), len(x), kernel_model.rows.shape[1]
         z, Z = np.empty(size), np.empty((size, size))
-        reported, kept = count if report_all else 1, count if traced else 0
-        readings = int((~np.isnan(block.y)).sum()) + len(lab.row) if traced else 0
-        out = KernelOutput(
-            ahead,
-            count - reported,
-            np.empty((reported, n + len(kernel_model.rows))),
-            np.empty((reported, n + len(kernel_model.rows))),
-            np.full((count, p), np.nan),
-            np.full((count, p), np.nan),
-            np.full((2, len(lab.row)), np.nan),
-            np.empty(count, dtype=np.bool_),
-            np.empty((kept, size)),
-            np.empty((kept, size, size)),
-            np.empty((kept, n, n)),
-            np.empty((readings, 4)),
-            np.empty((readings, size)),
+        readings = int((~np.isnan(block.y)).sum()) + len(lab.row) if traced else None
+        reported = count if report_all else 1
+        out = blank_output(
+            kernel_model, count, reported, len(lab.row), ahead=ahead, traced=readings
         )
         u, y = np.ascontiguousarray(block.u), np.ascontiguousarray(block.y)
         drive = u if block.drive is None else np.ascontiguousarray(block.drive)
@@ -202,8 +196,38 @@ class LinearEstimator(ABC):
             f=np.concatenate([model.f, model.h]),
             r_uncorrelated=np.where(correlated, 0.0, variance),
             r=variance,
+            periods=self._periods,
             x0=self._initial.x,
             P0=self._cov_or_root(self._initial.P),
         )
         # One memory order, so that one compiled loop serves every model.
         return KernelModel(*(np.array(array, order="C") for array in kernel_model))
+
+
+def blank_output(
+    model: KernelModel,
+    count: int,
+    reported: int,
+    results: int,
+    *,
+    ahead: bool,
+    traced: int | None = None,
+) -> KernelOutput:
+    """For `count` samples. `traced` is the number of their readings, if a trace is wanted."""
+    n, p, (rows, size) = len(model.x0), len(model.r), model.rows.shape
+    kept, readings = (0, 0) if traced is None else (count, traced)
+    return KernelOutput(
+        ahead,
+        count - reported,
+        np.empty((reported, n + rows)),
+        np.empty((reported, n + rows)),
+        np.full((count, p), np.nan),
+        np.full((count, p), np.nan),
+        np.full((2, results), np.nan),
+        np.empty(count, dtype=np.bool_),
+        np.empty((kept, size)),
+        np.empty((kept, size, size)),
+        np.empty((kept, n, n)),
+        np.empty((readings, 4)),
+        np.empty((readings, size)),
+    )

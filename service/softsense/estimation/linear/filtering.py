@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from softsense.estimation.core.errors import EstimationError, ModelError
 from softsense.estimation.core.interface import Block, FilterRun, Form
 from softsense.estimation.core.model import Belief, LinearModel, Models, models_for
 from softsense.estimation.design.stationary import stationary_gain
+from softsense.estimation.kernels.wrapping import checked_periods
 from softsense.estimation.linear.base import LinearEstimator
 from softsense.estimation.linear.fixed_gain import ObserverEstimator, StationaryEstimator
 from softsense.estimation.linear.kalman import KalmanEstimator
@@ -85,6 +86,7 @@ def kalman_filter(
     gain: Gain = "time_varying",
     numerics: Numerics = "standard",
     covariances: bool = False,
+    wraps_at: ArrayLike | None = None,
 ) -> FilterResult:
     """Run the Kalman filter over K samples.
 
@@ -106,6 +108,9 @@ def kalman_filter(
         The second is slower, and survives readings far sharper than the belief.
     covariances : bool
         Keep P for every sample.
+    wraps_at : (p,) array_like, optional
+        For each reading that is known only modulo a period, that period; else 0. The results go on
+        without a jump.
 
     Raises
     ------
@@ -115,8 +120,8 @@ def kalman_filter(
         If the numbers overflow or lose all their precision.
     """
     kind = _kind(model, gain, numerics)
-    estimator = StationaryEstimator if gain == "stationary" else kind
-    return _filter(lambda each: estimator(each, prior), model, prior, y, u, form, covariances)
+    make = _maker(StationaryEstimator if gain == "stationary" else kind, prior, wraps_at)
+    return _filter(make, model, prior, y, u, form, covariances)
 
 
 def log_likelihood(
@@ -126,11 +131,12 @@ def log_likelihood(
     u: ArrayLike | None = None,
     *,
     numerics: Numerics = "standard",
+    wraps_at: ArrayLike | None = None,
 ) -> float:
     """The readings' log-likelihood alone, as for a search. The arguments are `kalman_filter`'s."""
     kind = _kind(model, "time_varying", numerics)
     _, u, y = _checked(model, prior, y, u)
-    runs = _forward(lambda each: kind(each, prior), model, u, y, traced=False, report_all=False)
+    runs = _forward(_maker(kind, prior, wraps_at), model, u, y, traced=False, report_all=False)
     return sum(run.log_likelihood for _, run, _ in runs)
 
 
@@ -143,6 +149,7 @@ def observe(
     K: ArrayLike | None = None,
     form: Form = "measurement_update",
     covariances: bool = False,
+    wraps_at: ArrayLike | None = None,
 ) -> FilterResult:
     """Run an observer, ``x(k|k) = x(k|k-1) + K e``; or, with no (n, p) gain `K`, the open loop.
 
@@ -152,9 +159,8 @@ def observe(
 
     def estimator(each: LinearModel) -> LinearEstimator:
         shape = each.C.T.shape
-        return ObserverEstimator(
-            each, prior, np.zeros(shape) if K is None else checked("K", K, shape)
-        )
+        gain = np.zeros(shape) if K is None else checked("K", K, shape)
+        return _maker(ObserverEstimator, prior, wraps_at, K=gain)(each)
 
     return _filter(estimator, model, prior, y, u, form, covariances)
 
@@ -167,6 +173,7 @@ def smooth(
     *,
     gain: Gain = "time_varying",
     numerics: Numerics = "standard",
+    wraps_at: ArrayLike | None = None,
 ) -> SmootherResult:
     """Estimate every sample from all the readings, by Bryson and Frazier's method.
 
@@ -176,7 +183,7 @@ def smooth(
     models, u, y = _checked(model, prior, y, u)
     if gain == "stationary":  # from here, the time-varying gains are the stationary ones
         prior = Belief._computed(prior.x, stationary_gain(models[0]).P_predicted)
-    runs = _forward(lambda each: kind(each, prior, carry_w=True), model, u, y, traced=True)
+    runs = _forward(_maker(kind, prior, wraps_at, carry_w=True), model, u, y, traced=True)
     n, q = models[0].G.shape
     later, means, covariances = Adjoint.none(n), [], []
     for estimator, _, trace in reversed(runs):
@@ -189,7 +196,13 @@ def smooth(
     return SmootherResult(**fields, w=z[:, n:], P_w=Z[:, n:, n:])
 
 
-def _check_word(name: str, word: str, words: object) -> None:
+def _maker(
+    kind: Callable[..., LinearEstimator], prior: Belief, wraps_at: ArrayLike | None, **more: object
+) -> Callable[[LinearModel], LinearEstimator]:
+    return lambda each: kind(each, prior, periods=checked_periods(wraps_at, len(each.C)), **more)
+
+
+def check_word(name: str, word: str, words: object) -> None:
     if word not in get_args(words):
         raise ModelError(name, f"is {word!r}, but must be one of {get_args(words)}.")
 
@@ -197,8 +210,8 @@ def _check_word(name: str, word: str, words: object) -> None:
 def _kind(
     model: Models, gain: Gain, numerics: Numerics
 ) -> type[KalmanEstimator | SquareRootEstimator]:
-    _check_word("gain", gain, Gain)
-    _check_word("numerics", numerics, Numerics)
+    check_word("gain", gain, Gain)
+    check_word("numerics", numerics, Numerics)
     if gain == "stationary" and (numerics != "standard" or not isinstance(model, LinearModel)):
         raise ModelError("gain", "can be stationary only with one model and standard numerics.")
     return SquareRootEstimator if numerics == "square_root" else KalmanEstimator
@@ -266,18 +279,23 @@ def _filter(
     form: Form,
     covariances: bool,
 ) -> FilterResult:
-    _check_word("form", form, Form)
-    models, u, y = _checked(model, prior, y, u)
-    ahead, (p, n) = form == "predictive", models[0].C.shape
+    check_word("form", form, Form)
+    _, u, y = _checked(model, prior, y, u)
+    ahead, n = form == "predictive", len(prior.x)
     runs = _forward(make, model, u, y, traced=covariances, ahead=ahead)
-    passes = [run for _, run, _ in runs]
     P = [trace.P_next if ahead else trace.Z[:, :n, :n] for _, _, trace in runs if trace]
-    x, y, z = np.split(_stacked([run.values for run in passes]), [n, n + p], axis=1)
-    x_std, y_std, z_std = np.split(_stacked([run.stds for run in passes]), [n, n + p], axis=1)
-    return FilterResult(
-        x=x, x_std=x_std, y=y, y_std=y_std, z=z, z_std=z_std,
-        P=_stacked(P) if covariances else None,
-        normalized_innovations=_stacked([run.normalized_innovations for run in passes]),
-        filtered=passes[-1].filtered, predicted=passes[-1].checkpoint.belief, w=passes[-1].w,
-        log_likelihood=sum(run.log_likelihood for run in passes),
-    )  # fmt: skip
+    return FilterResult(**result_fields([run for _, run, _ in runs], P))
+
+
+def result_fields(runs: list[FilterRun], P: list[Matrix]) -> dict[str, Any]:
+    """Of a `FilterResult`, from consecutive runs. `P` is empty if it was not asked for."""
+    n, p = len(runs[0].filtered.x), runs[0].normalized_innovations.shape[1]
+    x, y, z = np.split(_stacked([run.values for run in runs]), [n, n + p], axis=1)
+    x_std, y_std, z_std = np.split(_stacked([run.stds for run in runs]), [n, n + p], axis=1)
+    return {
+        "x": x, "x_std": x_std, "y": y, "y_std": y_std, "z": z, "z_std": z_std,
+        "P": _stacked(P) if P else None,
+        "normalized_innovations": _stacked([run.normalized_innovations for run in runs]),
+        "filtered": runs[-1].filtered, "predicted": runs[-1].checkpoint.belief, "w": runs[-1].w,
+        "log_likelihood": sum(run.log_likelihood for run in runs),
+    }  # fmt: skip

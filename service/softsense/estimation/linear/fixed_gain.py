@@ -26,6 +26,7 @@ from softsense.estimation.kernels.filter_steps import (
     gather,
     is_wild,
     log_density,
+    nearest_turn,
     predict,
     product_for,
 )
@@ -43,8 +44,16 @@ _FORGOTTEN = 1e-6  # of an initial variance
 class ObserverEstimator(LinearEstimator):
     """x(k|k) = x(k|k-1) + K e. It takes no lab results. With K = 0 it is the open loop."""
 
-    def __init__(self, model: LinearModel, initial: Belief, K: Matrix, Kw: Matrix | None = None):
-        super().__init__(model, initial)
+    def __init__(
+        self,
+        model: LinearModel,
+        initial: Belief,
+        K: Matrix,
+        Kw: Matrix | None = None,
+        *,
+        periods: Vector | None = None,
+    ) -> None:
+        super().__init__(model, initial, periods=periods)
         self._gains = np.zeros(
             (len(model.C), self.kernel_model.rows.shape[1])
         )  # a row for each reading
@@ -71,10 +80,13 @@ class ObserverEstimator(LinearEstimator):
 class StationaryEstimator(ObserverEstimator):
     """It starts with the stationary covariance, which is too small until the first guess fades."""
 
-    def __init__(self, model: LinearModel, initial: Belief) -> None:
+    def __init__(
+        self, model: LinearModel, initial: Belief, *, periods: Vector | None = None
+    ) -> None:
         self._settled = stationary_gain(model)
         start = Belief._computed(initial.x, self._settled.P_predicted)
-        super().__init__(model, start, self._settled.filter_gain, self._settled.noise_gain)
+        gains = self._settled.filter_gain, self._settled.noise_gain
+        super().__init__(model, start, *gains, periods=periods)
         self.warm_up = self._samples_to_forget(initial.P)
 
     def start(self, belief: Belief | None = None) -> Checkpoint:
@@ -82,7 +94,8 @@ class StationaryEstimator(ObserverEstimator):
 
     def smooth(self, checkpoint: Checkpoint, blocks: Sequence[Block]) -> tuple[Matrix, Matrix]:
         """From the stationary covariance, the time-varying gains are the stationary ones."""
-        return KalmanEstimator(self.model, self._initial).smooth(checkpoint, blocks)
+        varying = KalmanEstimator(self.model, self._initial, periods=self._periods)
+        return varying.smooth(checkpoint, blocks)
 
     def _samples_to_forget(self, P0: Matrix) -> int:
         """How long until what is left of the initial covariance is within the stationary one."""
@@ -121,6 +134,8 @@ def _run(
         extend(x, P, model.carried, z, Z)
         count, _ = gather(model, data, k, len(data.lab_row), readings)
         term = 0.0
+        for i in range(count):
+            readings[i, 1] = nearest_turn(model, z, int(readings[i, 0]), readings[i, 1])
         if count:
             e, Re = _update(z, Z, model.rows, gains, readings[:count])
             for i in range(count):  # each innovation, given those before it

@@ -58,6 +58,7 @@ from softsense.estimation.kernels.tiled_model import (
     TiledModel,
     tile_model,
 )
+from softsense.estimation.kernels.wrapping import turns
 from softsense.estimation.linear.base import LinearEstimator
 
 _SHARP_FROM = 1e4  # innovation variance over reading variance
@@ -75,11 +76,11 @@ class KalmanEstimator(LinearEstimator):
         data: KernelInput,
         out: KernelOutput,
     ) -> float:
-        return _run(kernel_model, x, P, z, Z, data, out, width_for(len(z)))
+        return run_kalman(kernel_model, x, P, z, Z, data, out, width_for(len(z)))
 
 
 @jit(nogil=True, error_model="numpy")
-def _run(
+def run_kalman(
     model: KernelModel,
     x: Vector,
     P: Matrix,
@@ -142,6 +143,9 @@ def _filter(
                 y - dot(tiled.x, FILTERED, tiled.C, row, width),
                 dot(tiled.CP, row, tiled.C, row, width) + r_uncorrelated,
             )
+            if model.periods[row]:
+                whole = turns(e, model.periods[row])
+                y, e = y - whole, e - whole
             is_well_conditioned = (
                 max(0.5 * r_uncorrelated, _SMALL) < s < min(_SHARP_FROM * r_total, _LARGE)
             )

@@ -27,6 +27,7 @@ from softsense.estimation.kernels.filter_steps import (
     is_wild,
     log_density,
     multiply,
+    nearest_turn,
     predict_mean,
     set_terms,
 )
@@ -96,6 +97,7 @@ def _run(
                 readings[i, 2],
                 readings[i, 3],
             )
+            y = nearest_turn(model, z, row, y)
             e, s = _update(z, Z, model.rows[row], y, r_uncorrelated, r_total, gain)
             record_innovation(out, taken, k, row, int(readings[i, 4]), e, s, gain, 1.0)
             term += log_density(e, s)

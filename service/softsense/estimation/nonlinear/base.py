@@ -3,17 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from numbers import Real
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from softsense.estimation.core.arrays import EPS, Integers, Matrix, Vector, symmetric
-from softsense.estimation.core.interface import Block, Checkpoint, Fault, FilterRun
+from softsense.estimation.core.errors import ModelError
+from softsense.estimation.core.interface import Block, Caution, Checkpoint, Fault, FilterRun
 from softsense.estimation.core.model import Belief, LinearModel
 from softsense.estimation.core.scaling import or_one
 from softsense.estimation.linear.kalman import KalmanEstimator
+from softsense.estimation.nonlinear.compiled_loop import Samples
+from softsense.estimation.nonlinear.extended_steps import Rules
+from softsense.estimation.nonlinear.innovations import cholesky, remove_jumps, whiten
 from softsense.estimation.symbolic.dynamics import Dynamics, FaultError, LinearDynamics
 
+Memory: TypeAlias = Mapping[str, Matrix]
+Reports: TypeAlias = tuple[Matrix, Matrix, Matrix]  # signals, innovations, and the lab's
+COLLAPSED = "collapsed"  # in a memory: for how many more samples each measurement has that caution
 DIVERGED = "The estimate has diverged from the readings."
 _PATIENCE = 5  # failed samples in a row
 _SMALL_MODEL = 20  # states; beyond this, checkpoints are too large to keep often
@@ -32,19 +40,6 @@ class Readings(NamedTuple):
     S: Matrix
 
 
-class Linearization(NamedTuple):
-    """A function of a belief with P = X W X': the result has `mean`, and moves by M as x does by X.
-
-    `residual_cov` is the covariance that this straight line leaves out.
-    """
-
-    mean: Vector
-    M: Matrix
-    X: Matrix
-    W: Matrix
-    residual_cov: Matrix | float
-
-
 class Posterior(NamedTuple):
     """A belief at (k|k), with the process noise: its mean, its covariance, and that with x."""
 
@@ -57,6 +52,13 @@ class Posterior(NamedTuple):
     log_likelihood: float
 
 
+class Onward(NamedTuple):
+    after: Checkpoint
+    cross: Matrix  # the covariance of this state with the next; it may be empty unless traced
+    reported: Matrix  # the values, and under them their standard deviations
+    ahead: Matrix  # the same at (k+1|k), if the problem is predictive
+
+
 @dataclass(frozen=True)
 class NonlinearProblem:
     """What a nonlinear estimator works on. Of `noise`, only G, Q, R and S count."""
@@ -66,11 +68,32 @@ class NonlinearProblem:
     initial: Belief
     low: Vector
     high: Vector
+    periods: Vector  # at which each reading wraps
     is_predictive: bool  # whether it will be asked to report ahead
+
+
+def thin(root: Matrix) -> Matrix:
+    """Without its columns of zeros."""
+    return np.ascontiguousarray(root[:, root.any(axis=0)])
+
+
+def _flat(block: Block) -> Samples:
+    u, y, lab = np.ascontiguousarray(block.u), np.ascontiguousarray(block.y), block.lab
+    drive = u if block.drive is None else np.ascontiguousarray(block.drive)
+    ends = lab.row.searchsorted(np.arange(len(y) + 1))
+    return Samples(u, drive, y, ends, lab.measurement, lab.value, lab.variance)
+
+
+def checked_count(name: str, value: float, least: int, most: int, advice: str = "") -> int:
+    if not (isinstance(value, Real) and least <= value <= most and value == int(value)):
+        raise ModelError(name, f"must be a whole number from {least:,} to {most:,}.{advice}")
+    return int(value)
 
 
 class NonlinearEstimator(ABC):
     warm_up = 0
+    _has_cautions = False
+    _has_loop = True  # a compiled one, which does all that it does to an ordinary sample
 
     def __init__(self, problem: NonlinearProblem) -> None:
         self._dynamics, self._noise, self._initial = (
@@ -78,36 +101,43 @@ class NonlinearEstimator(ABC):
             problem.noise,
             problem.initial,
         )
-        self._low, self._high = problem.low, problem.high
-        self._ahead = problem.is_predictive
+        self._low, self._high = problem.low.copy(), problem.high.copy()
+        self._ahead, self._periods = problem.is_predictive, problem.periods
+        self._wraps = bool(problem.periods.any())
         self._GQGt = symmetric(self._noise.G @ self._noise.Q @ self._noise.G.T)
-        self._identity = np.eye(len(self._low))
+        R = self._noise.R
+        self._is_curved = np.isin(np.arange(len(R)), [*self._dynamics.curved])
+        is_plain = not (self._noise.S.any() or (R - np.diag(R.diagonal())).any())
+        self._recorded = self._dynamics.recorded if is_plain else None
+        arrays = self._GQGt, R.diagonal(), self._low, self._high, self._periods
+        GQGt, variance, low, high, periods = (np.array(a, order="C") for a in arrays)
+        self._rules = Rules(GQGt, variance, low, high, periods, self._is_curved, self._ahead)
+        self._online = self._subset(np.arange(len(self._periods)))
         self.segment_samples = 32 if len(self._low) <= _SMALL_MODEL else 256
 
     @abstractmethod
-    def _propagate(self, x: Vector, P: Matrix, u: Vector, *, stepping: bool) -> Linearization:
-        """Through the model's step, or else its readings."""
-
     def _estimate(
-        self, before: Checkpoint, u: Vector, drive: Vector, readings: Readings
-    ) -> tuple[Posterior, Mapping[str, Matrix]]:
-        """Use one sample's readings. Also returns the memory for the next."""
-        return self._correct(before.belief, u, readings), {}
+        self, before: Checkpoint, u: Vector, drive: Vector, readings: Readings, sample: int
+    ) -> tuple[Posterior, Memory]:
+        """Use one sample's readings. Also returns what `_go_on` needs beside the belief."""
+
+    @abstractmethod
+    def _go_on(
+        self, posterior: Posterior, memory: Memory, u: Vector, drive: Vector, *, traced: bool
+    ) -> Onward:
+        """Signals that are not reported are worked out too, since they may be what fails."""
+
+    @abstractmethod
+    def _signals(self, x: Vector, P: Matrix, u: Vector) -> Matrix:
+        """For a Gaussian belief: the values, and under them their standard deviations."""
 
     def _run_compiled(
-        self,
-        before: Checkpoint,
-        block: Block,
-        k: int,
-        ahead: bool,
-        signals: Matrix,
-        innovations: Matrix,
-        of_lab: Matrix,
+        self, before: Checkpoint, data: Samples, first: int, k: int, ahead: bool, reports: Reports
     ) -> tuple[int, Checkpoint, Posterior] | None:
         """Run from sample k in a compiled loop, up to the first sample that needs more care.
 
         Returns that sample, the checkpoint before it, and the last correction with the stretch's
-        log-likelihood; or None if no sample was run. The reports end with the block.
+        log-likelihood; or None if no sample was run. `first` is the number of the block's first.
         """
         return None
 
@@ -163,39 +193,37 @@ class NonlinearEstimator(ABC):
         ahead: bool,
         trace: list[tuple[Posterior, Matrix, Belief] | None] | None,
     ) -> FilterRun:
-        count, drives = len(block.y), block.u if block.drive is None else block.drive
+        count, data = len(block.y), _flat(block)
         first = 0 if report_all else count - 1
         signals = np.full((2, count - first, self._signal_count), np.nan)
         innovations = np.full((2, *block.y.shape), np.nan)
         of_lab = np.full((2, len(block.lab.row)), np.nan)
         failed, log_likelihood = np.zeros(count, dtype=np.bool_), 0.0
-        lab_ends = np.searchsorted(block.lab.row, np.arange(count + 1)).tolist()
+        m, cautions = block.u.shape[1], None
+        if self._has_cautions:
+            cautions = np.zeros((count - first, m + block.y.shape[1]), np.int64)
+        lab_ends = data.lab_ends.tolist()
+        reports = signals, innovations, of_lab
         fault: Fault | None = None
         k = -1
         while (k := k + 1) < count:
             if trace is None and (
-                stretch := self._run_compiled(
-                    checkpoint, block, k, ahead, signals, innovations, of_lab
-                )
+                stretch := self._run_compiled(checkpoint, data, block.first, k, ahead, reports)
             ):
                 k, checkpoint, posterior = stretch
                 log_likelihood, fault = log_likelihood + posterior.log_likelihood, None
                 if k == count:
                     break
-            u, drive = block.u[k], drives[k]
-            readings = self._readings(block, k, slice(lab_ends[k], lab_ends[k + 1]))
+            u, drive, lab = data.u[k], data.drive[k], slice(lab_ends[k], lab_ends[k + 1])
+            readings = self._readings(block, k, lab)
             fault = None
             reached = checkpoint.belief.x
             try:
                 with np.errstate(all="ignore"):
-                    posterior, memory = self._estimate(checkpoint, u, drive, readings)
+                    sample = block.first + k
+                    posterior, memory = self._estimate(checkpoint, u, drive, readings, sample)
                     reached = posterior.x
-                    after, cross = self._predict(posterior, drive)
-                    # Worked out even if it is not reported, since it may be what fails.
-                    reported = self._signals(posterior.x, posterior.P, u)
-                    if self._ahead:
-                        held = after if (u == drive).all() else self._predict(posterior, u)[0]
-                        next_reported = self._signals(held.x, held.P, u)
+                    onward = self._go_on(posterior, memory, u, drive, traced=trace is not None)
             except (FaultError, np.linalg.LinAlgError) as error:
                 fault = error.fault if isinstance(error, FaultError) else Fault(DIVERGED, None)
                 failed[k] = True
@@ -204,19 +232,18 @@ class NonlinearEstimator(ABC):
                 else:
                     checkpoint = self._recovered(checkpoint, reached, u, drive)
             else:
-                checkpoint, log_likelihood = (
-                    Checkpoint(after, memory),
-                    log_likelihood + posterior.log_likelihood,
-                )
+                checkpoint, log_likelihood = onward.after, log_likelihood + posterior.log_likelihood
                 if k >= first:
-                    signals[:, k - first] = next_reported if ahead else reported
+                    signals[:, k - first] = onward.ahead if ahead else onward.reported
+                    if cautions is not None and COLLAPSED in checkpoint.memory:
+                        cautions[k - first, m:][checkpoint.memory[COLLAPSED] > 0] = (
+                            Caution.COLLAPSED
+                        )
                 innovations[:, k, readings.rows] = posterior.normalized_innovations
-                online = len(readings.rows) - (lab_ends[k + 1] - lab_ends[k])
-                of_lab[:, lab_ends[k] : lab_ends[k + 1]] = posterior.normalized_innovations[
-                    :, online:
-                ]
+                if results := lab.stop - lab.start:
+                    of_lab[:, lab] = posterior.normalized_innovations[:, -results:]
             if trace is not None:
-                trace.append(None if fault else (posterior, cross, after))
+                trace.append(None if fault else (posterior, onward.cross, checkpoint.belief))
         filtered, w = checkpoint.belief, np.zeros(len(self._noise.Q))
         if fault is None:
             filtered, w = Belief._computed(posterior.x, posterior.P), posterior.w
@@ -232,12 +259,13 @@ class NonlinearEstimator(ABC):
             w,
             checkpoint,
             fault,
+            cautions=cautions,
         )
 
     def _readings(self, block: Block, k: int, lab: slice) -> Readings:
         y = block.y[k]
-        rows = np.flatnonzero(y == y)
-        R, S = self._noise.R.take(rows, 0).take(rows, 1), self._noise.S.take(rows, 1)
+        rows = (y == y).nonzero()[0]
+        R, S = self._online if len(rows) == len(y) else self._subset(rows)
         if not (extra := lab.stop - lab.start):
             return Readings(rows, y[rows], R, S)
         R = np.pad(R, (0, extra))
@@ -250,71 +278,37 @@ class NonlinearEstimator(ABC):
             np.pad(S, ((0, 0), (0, extra))),
         )
 
-    def _correct(self, prior: Belief, u: Vector, readings: Readings) -> Posterior:
-        """In Joseph's form. The result is moved inside the bounds."""
-        Q, rows = self._noise.Q, readings.rows
-        if not len(rows):
-            return Posterior(prior.x, prior.P, np.zeros(len(Q)), Q, None, np.zeros((2, 0)), 0.0)
-        mean, M, X, W, residual_cov = self._propagate(prior.x, prior.P, u, stepping=False)
-        M, e = M[rows], readings.values - mean[rows]
-        R = (
-            readings.R
-            if isinstance(residual_cov, float)
-            else readings.R + residual_cov[np.ix_(rows, rows)]
+    def _unread(self, belief: Belief) -> Posterior:
+        Q = self._noise.Q
+        return Posterior(belief.x, belief.P, np.zeros(len(Q)), Q, None, np.zeros((2, 0)), 0.0)
+
+    def _subset(self, rows: Integers) -> tuple[Matrix, Matrix]:
+        return self._noise.R.take(rows, 0).take(rows, 1), self._noise.S.take(rows, 1)
+
+    def _whitened(
+        self, readings: Readings, expected: Vector, spread: Matrix
+    ) -> tuple[Vector, Matrix, Matrix, float]:
+        """For readings with this mean and covariance: their innovations, the root of that
+        covariance, each innovation as a `Posterior` has it, and the log-likelihood."""
+        e, root, seen = (
+            readings.values - expected,
+            np.empty(spread.shape),
+            np.empty((2, len(spread))),
         )
-        if ((EPS * e) ** 2 > R.diagonal()).any():
-            is_wild = np.abs(readings.values).max() > 1e3 * np.abs(mean[rows]).max()
+        if ((EPS * e) ** 2 > readings.R.diagonal()).any():
+            is_wild = np.abs(readings.values).max() > 1e3 * np.abs(expected).max()
             raise _WildReadingError("A reading is wild.") if is_wild else FaultError(DIVERGED)
-        WM = W @ M.T
-        root = np.linalg.cholesky(M @ WM + R)
-        whiten = np.linalg.inv(root)  # triangular, so this is a substitution
-        white, K = whiten @ e, X @ WM @ whiten.T @ whiten
-        kept = X - K @ M
-        x, P = self._clip(prior.x + K @ e), symmetric(kept @ W @ kept.T + K @ R @ K.T)
-        term = -float(
-            np.log(root.diagonal()).sum() + (white @ white + len(e) * np.log(2 * np.pi)) / 2
-        )
-        innovations = np.array([white, root.diagonal()])
-        if not readings.S.any():
-            return Posterior(x, P, np.zeros(len(Q)), Q, None, innovations, term)
-        cross_gain = readings.S @ whiten.T
-        return Posterior(
-            x,
-            P,
-            cross_gain @ white,
-            Q - cross_gain @ cross_gain.T,
-            -K @ readings.S.T,
-            innovations,
-            term,
-        )
-
-    def _predict(self, posterior: Posterior, drive: Vector) -> tuple[Belief, Matrix]:
-        """The belief at the next sample, and the covariance of this state with that."""
-        x, M, X, W, residual_cov = self._propagate(posterior.x, posterior.P, drive, stepping=True)
-        WM = W @ M.T
-        P, cross = M @ WM + residual_cov, X @ WM
-        if posterior.P_xw is None:
-            P = P + self._GQGt
-        else:
-            G, size = self._noise.G, or_one(np.linalg.norm(X, axis=1))[:, None]
-            shared = M @ np.linalg.lstsq(X / size, posterior.P_xw @ G.T / size, rcond=1e-10)[0]
-            x, cross = x + G @ posterior.w, cross + posterior.P_xw @ G.T
-            P = P + G @ posterior.Q @ G.T + shared + shared.T
-        if not np.isfinite(P.trace() + x.sum()):
+        if not cholesky(spread, root):
             raise FaultError(DIVERGED)
-        return Belief._computed(self._clip(x), symmetric(P)), cross
+        return e, root, seen, whiten(root, e, self._periods[readings.rows], seen)
 
-    def _signals(self, x: Vector, P: Matrix, u: Vector) -> Matrix:
-        """The values, and under them their standard deviations."""
-        mean, M, _, W, residual_cov = self._propagate(x, P, u, stepping=False)
-        variance = (M @ W * M).sum(axis=1) + (
-            residual_cov if isinstance(residual_cov, float) else residual_cov.diagonal()
-        )
-        row = np.concatenate([x, mean, P.diagonal(), variance]).reshape(2, -1)
-        if not np.isfinite(row).all():
-            raise FaultError(DIVERGED)
-        row[1] = np.sqrt(np.maximum(row[1], 0))
-        return row
+    def _read_each(self, X: Matrix, x: Vector, u: Vector) -> Matrix:
+        """The measurements and outputs of points around x, with no jump between them."""
+        Y = self._dynamics.read_each(X, u, self._signal_count - len(x))
+        if self._wraps:
+            y, jacobian = self._dynamics.measurement_jacobian(x, u)
+            remove_jumps(Y, X, x, y.copy(), jacobian.copy(), self._periods)
+        return Y
 
     def _recovered(
         self, before: Checkpoint, reached: Vector, u: Vector, drive: Vector

@@ -6,163 +6,100 @@ posterior:
     K = P C' (C P C' + R)^-1,   x <- x + K (y - h(x, u)),   P <- (I - K C) P (I - K C)' + K R K'
     x <- f(x, u),               P <- A P A' + G Q G'
 
-After each update, x is clipped to its bounds. Ordinary samples run in a compiled loop. It hands
-back a sample that fails, is stiff or has correlated noise. Which way a sample goes depends on that
-sample alone.
+After each update, x is clipped to its bounds. The update counts on h being straight from the prior
+to the posterior. Where h there is further from that line than the reading's noise, the likeliest
+state is searched for, and the update is made with C at that state. Where h bends as much
+within the band, as at a table's corner, the mean and the covariance are integrated numerically.
 """
-
-import math
-from typing import NamedTuple
 
 import numpy as np
 
-from softsense.estimation.core.arrays import Integers, Matrix, Vector
-from softsense.estimation.core.interface import Block, Checkpoint
-from softsense.estimation.core.jit import jit
+from softsense.estimation.core.arrays import Matrix, Vector
 from softsense.estimation.core.model import Belief
-from softsense.estimation.kernels.filter_steps import LOG_TWO_PI
-from softsense.estimation.kernels.joseph import joseph_update
-from softsense.estimation.nonlinear.base import (
-    Linearization,
-    NonlinearEstimator,
-    NonlinearProblem,
-    Posterior,
-)
-from softsense.estimation.nonlinear.extended_steps import (
-    Rules,
-    copy_belief,
-    predict,
-    read,
-    report_signals,
-    work_for,
-)
-from softsense.estimation.symbolic.dynamics import TapedModel
+from softsense.estimation.kernels.wrapping import shortest
+from softsense.estimation.nonlinear.base import Posterior, Readings
+from softsense.estimation.nonlinear.extended_steps import BAND, ROUNDING
+from softsense.estimation.nonlinear.gaussian import GaussianEstimator, Linearization
+from softsense.estimation.nonlinear.iterated_update import likeliest_state
+from softsense.estimation.symbolic.dynamics import FaultError
+
+_GRID, _LEAST_VARIANCE = np.linspace(-6, 6, 241), 1e-10
 
 
-class _Samples(NamedTuple):
-    u: Matrix
-    drive: Matrix
-    y: Matrix
-    lab_row: Integers
-    lab_measurement: Integers
-    lab_value: Vector
-    lab_variance: Vector
+class ExtendedEstimator(GaussianEstimator):
+    def _correct(self, prior: Belief, u: Vector, readings: Readings) -> Posterior:
+        rows = readings.rows
+        if not self._is_curved[rows].any():
+            return super()._correct(prior, u, readings)
+        posterior, R = self._at_mode(prior, u, readings), readings.R
+        if readings.S.any() or np.count_nonzero(R) > len(R):
+            return posterior
+        y, jacobian = self._dynamics.measurement_jacobian(posterior.x, u)
+        for at in np.flatnonzero(self._is_curved[rows]).tolist():
+            row, c = int(rows[at]), jacobian[rows[at], : len(prior.x)].copy()
+            reach = BAND * posterior.P @ c / np.sqrt(c @ posterior.P @ c)
+            ends = self._clip(posterior.x + np.array([reach, -reach]))
+            off = self._read_at(ends, u)[row] - y[row] - (ends - posterior.x) @ c
+            off = shortest(off, self._periods[row])
+            if (np.abs(off) > np.sqrt(R[at, at]) + ROUNDING * abs(y[row])).any():
+                return self._integrated(prior, u, readings, at, c, posterior)
+        return posterior
 
+    def _read_at(self, points: Matrix, u: Vector) -> Matrix:
+        return self._dynamics.read_each(points.T.copy(), u, self._signal_count - points.shape[1])
 
-class LinearisingEstimator(NonlinearEstimator):
-    def _propagate(self, x: Vector, P: Matrix, u: Vector, *, stepping: bool) -> Linearization:
-        mean, jacobian = (
-            self._dynamics.transition_jacobian if stepping else self._dynamics.measurement_jacobian
-        )(x, u)
-        return Linearization(mean, jacobian[:, : len(x)], self._identity, P, 0.0)
+    def _integrated(
+        self, prior: Belief, u: Vector, readings: Readings, at: int, c: Vector, mode: Posterior
+    ) -> Posterior:
+        """Reading `at` is taken last, by Bayes' rule on the line along which it moves the state.
 
-    def __init__(self, problem: NonlinearProblem) -> None:
-        super().__init__(problem)
-        R = self._noise.R
-        is_plain = not (self._noise.S.any() or (R - np.diag(R.diagonal())).any())
-        self._recorded = self._dynamics.recorded if is_plain else None
-        arrays = (np.array(a, order="C") for a in (self._GQGt, R.diagonal(), self._low, self._high))
-        GQGt, variance, low, high = arrays
-        self._rules = Rules(GQGt, variance, low, high, self._ahead)
-
-
-class ExtendedEstimator(LinearisingEstimator):
-    def _run_compiled(
-        self,
-        before: Checkpoint,
-        block: Block,
-        k: int,
-        ahead: bool,
-        signals: Matrix,
-        innovations: Matrix,
-        of_lab: Matrix,
-    ) -> tuple[int, Checkpoint, Posterior] | None:
-        if self._recorded is None:
-            return None
-        u, y, lab = np.ascontiguousarray(block.u), np.ascontiguousarray(block.y), block.lab
-        drive = u if block.drive is None else np.ascontiguousarray(block.drive)
-        samples = _Samples(u, drive, y, lab.row, lab.measurement, lab.value, lab.variance)
-        x, P = np.array([before.belief.x] * 2), np.array([before.belief.P] * 2)
-        stop, log_likelihood = _run(
-            self._recorded, self._rules, samples, k, ahead, x, P, signals, innovations, of_lab
+        The `mode` stands, unless its variance is under half of its mean square error.
+        """
+        (rows, values, R, S), rest = readings, np.arange(len(readings.rows)) != at
+        others = Readings(rows[rest], values[rest], R[np.ix_(rest, rest)], S[:, rest])
+        x, P = self._correct(prior, u, others)[:2]
+        spread = np.sqrt(c @ P @ c)
+        direction, near = P @ c / spread, c @ (mode.x - x) + _GRID * np.sqrt(c @ mode.P @ c)
+        t = np.sort(np.concatenate([_GRID, near / spread]))  # in the prior's deviations
+        e = values[at] - self._read_at(self._clip(x + t[:, None] * direction), u)[rows[at]]
+        cost = np.nan_to_num(
+            t**2 + shortest(e, self._periods[rows[at]]) ** 2 / R[at, at], nan=np.inf
         )
-        if stop == k:
-            return None
-        Q = self._noise.Q
-        posterior = Posterior(
-            x[1], P[1], np.zeros(len(Q)), Q, None, np.zeros((2, 0)), log_likelihood
-        )
-        return stop, Checkpoint(Belief._computed(x[0], P[0])), posterior
+        weights = np.exp((cost.min() - cost) / 2) * np.gradient(t)
+        mean = weights @ t / weights.sum()
+        variance = weights @ (t - mean) ** 2 / weights.sum()
+        at_mode, own = c @ (mode.x - x) / spread, c @ mode.P @ c / spread**2
+        if not variance + (mean - at_mode) ** 2 > max(2 * own, _LEAST_VARIANCE):
+            return mode
+        P = P + (variance - 1) * np.outer(direction, direction)
+        return mode._replace(x=self._clip(x + mean * direction), P=P)
 
+    def _at_mode(self, prior: Belief, u: Vector, readings: Readings) -> Posterior:
+        rows = readings.rows
+        line = self._propagate(prior.x, prior.P, u, stepping=False)
+        posterior = self._update(prior, line, readings)
+        promised = (line.mean + line.M @ (posterior.x - prior.x))[rows]
+        try:
+            off = self._dynamics.read(posterior.x[None], u)[0, rows] - promised
+        except FaultError:
+            return self._iterated(prior, u, readings)
+        off = shortest(off, self._periods[rows]) if self._wraps else off
+        if (np.abs(off) <= np.sqrt(readings.R.diagonal()) + ROUNDING * np.abs(promised)).all():
+            return posterior
+        return self._iterated(prior, u, readings)
 
-@jit(nogil=True, error_model="numpy")
-def _run(
-    model: TapedModel,
-    rules: Rules,
-    data: _Samples,
-    start: int,
-    ahead: bool,
-    xs: Matrix,
-    Ps: Matrix,
-    signals: Matrix,
-    innovations: Matrix,
-    of_lab: Matrix,
-) -> tuple[int, float]:
-    """`xs` and `Ps` hold the belief before the next sample, and that after the last readings."""
-    (count, p), n, reads = data.y.shape, xs.shape[1], model.reads
-    first = count - signals.shape[1]
-    work = work_for(model, n, data.u.shape[1])
-    x, after, held = np.empty(n), np.empty(n), np.empty(n)
-    P, P_after, P_held = np.empty((n, n)), np.empty((n, n)), np.empty((n, n))
-    reported, next_reported = np.empty((2, signals.shape[2])), np.empty((2, signals.shape[2]))
-    seen, gains, total = np.empty((2, p)), np.empty((4, n)), 0.0
-    result = int(np.searchsorted(data.lab_row, start))
-    for k in range(start, count):
-        u, drive, term, is_read = data.u[k], data.drive[k], 0.0, False
-        copy_belief(xs[0], Ps[0], after, P)
-        for i in range(n):
-            x[i] = 0.0  # the correction, which has none of the rounding of the state's own size
-        for i in range(p):
-            seen[0, i] = seen[1, i] = math.nan
-        lab_from = result
-        while result < len(data.lab_row) and data.lab_row[result] == k:
-            result += 1
-        for i in range(p + result - lab_from):
-            if i < p:
-                row, y, r = i, data.y[k, i], rules.variance[i]
-            else:
-                at = lab_from + i - p
-                row, y, r = data.lab_measurement[at], data.lab_value[at], data.lab_variance[at]
-            if math.isnan(y):
-                continue
-            is_read = is_read or read(reads, after, u, work)
-            if not is_read:
-                return k, total
-            e, s = joseph_update(x, P, work.C, row, y - work.out[row], r, r, gains)
-            seen[0, row], seen[1, row] = e / math.sqrt(s), math.sqrt(s)
-            if i >= p:
-                of_lab[0, at], of_lab[1, at] = seen[0, row], seen[1, row]
-            term -= (LOG_TWO_PI + math.log(s) + e * e / s) / 2
-        for i in range(n):
-            x[i] = min(max(after[i] + x[i], rules.low[i]), rules.high[i])
-        if not (
-            math.isfinite(term)
-            and predict(model, rules, x, P, drive, after, P_after, work)
-            and report_signals(reads, x, P, u, reported, work)
-        ):
-            return k, total
-        if rules.looks_ahead:
-            copy_belief(after, P_after, held, P_held)
-            if (u != drive).any() and not predict(model, rules, x, P, u, held, P_held, work):
-                return k, total
-            if not report_signals(reads, held, P_held, u, next_reported, work):
-                return k, total
-        copy_belief(after, P_after, xs[0], Ps[0])
-        copy_belief(x, P, xs[1], Ps[1])
-        total += term
-        for part in range(2):
-            for i in range(reported.shape[1] if k >= first else 0):
-                signals[part, k - first, i] = next_reported[part, i] if ahead else reported[part, i]
-            for i in range(p):
-                innovations[part, k, i] = seen[part, i]
-    return count, total
+    def _iterated(self, prior: Belief, u: Vector, readings: Readings) -> Posterior:
+        rows, periods = readings.rows, self._periods[readings.rows]
+
+        def tangent(x: Vector, at: Vector) -> Linearization:
+            """The readings at x, by the line that touches them at the nearest point in bounds."""
+            mean, jacobian = self._dynamics.measurement_jacobian(at := self._clip(at), u)
+            C = jacobian[:, : len(x)]
+            return Linearization(mean + C @ (x - at), C, self._identity, prior.P, 0.0)
+
+        def misfit(x: Vector) -> tuple[Vector, Matrix]:
+            line = tangent(x, x)
+            return shortest(readings.values - line.mean[rows], periods), line.M[rows]
+
+        x = likeliest_state(prior, readings.R, misfit)
+        return self._update(prior, tangent(prior.x, x), readings)._replace(x=self._clip(x))

@@ -1,16 +1,21 @@
-"""A recorded model's readings and its step, each with its Jacobian, for compiled loops."""
+"""The extended filter's updates on a recorded model, for compiled loops."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from softsense.estimation.core.arrays import Matrix, Vector
+from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
-from softsense.estimation.kernels.filter_steps import multiply
+from softsense.estimation.kernels.filter_steps import LOG_TWO_PI, multiply
+from softsense.estimation.kernels.joseph import joseph_update
+from softsense.estimation.kernels.wrapping import turns
 from softsense.estimation.symbolic.casadi_tape import Tape, play
 from softsense.estimation.symbolic.dormand_prince import DONE, Scratch, integrate, scratch_for
 from softsense.estimation.symbolic.dynamics import TapedModel
+
+ROUNDING = 1e-12  # of a reading, against its size
+BAND = 5.0  # standard deviations
 
 
 class Rules(NamedTuple):
@@ -18,7 +23,18 @@ class Rules(NamedTuple):
     variance: Vector
     low: Vector
     high: Vector
+    periods: Vector
+    is_curved: Flags  # for each reading
     looks_ahead: bool
+
+
+class Taken(NamedTuple):
+    """One sample's readings, with room to spare."""
+
+    rows: Integers
+    values: Vector
+    variances: Vector
+    seen: Matrix  # each innovation over its deviation; that deviation; the reading that is promised
 
 
 class Work(NamedTuple):
@@ -30,6 +46,8 @@ class Work(NamedTuple):
     jacobian: Matrix
     product: Matrix
     scratch: Scratch
+    move: Vector
+    gains: Matrix
 
 
 @jit()
@@ -44,6 +62,8 @@ def work_for(model: TapedModel, n: int, inputs: int) -> Work:
         np.empty((len(model.moves.sizes), n)),
         np.empty((max(n, reads.values), n)),
         scratch_for(model.moves, width, n),
+        np.empty(n),
+        np.empty((4, n)),
     )
 
 
@@ -78,6 +98,72 @@ def _linearise(tape: Tape, point: Vector, registers: Vector, out: Vector, jacobi
 def read(reads: Tape, x: Vector, u: Vector, work: Work) -> bool:
     _set_point(x, u, work.point)
     return _linearise(reads, work.point, work.registers, work.out, work.C)
+
+
+@jit(inline="always")
+def innovation(rules: Rules, row: int, y: float, move: Vector, work: Work) -> float:
+    """A reading less the one that was `read`. If it wraps, it is nearest to that after a move."""
+    e = rest = float(y - work.out[row])
+    for i in range(len(move) if rules.periods[row] else 0):
+        rest -= work.C[row, i] * move[i]
+    return e - turns(rest, rules.periods[row])
+
+
+@jit(error_model="numpy")
+def correct(
+    model: TapedModel,
+    rules: Rules,
+    x: Vector,
+    P: Matrix,
+    u: Vector,
+    taken: Taken,
+    m: int,
+    work: Work,
+) -> float:
+    """In place, by the first m of `taken`. Returns their log-likelihood, or NaN."""
+    if m and not read(model.reads, x, u, work):
+        return math.nan
+    move, term = work.move, 0.0  # which has none of the rounding of the state's own size
+    move.fill(0.0)
+    for at in range(m):
+        row, r = taken.rows[at], taken.variances[at]
+        y = innovation(rules, row, taken.values[at], move, work)
+        e, s = joseph_update(move, P, work.C, row, y, r, r, work.gains)
+        taken.seen[0, at], taken.seen[1, at] = e / math.sqrt(s), math.sqrt(s)
+        taken.seen[2, at] = work.out[row]
+        term -= (LOG_TWO_PI + math.log(s) + e * e / s) / 2
+    for i in range(len(x)):
+        before, x[i] = x[i], min(max(x[i] + move[i], rules.low[i]), rules.high[i])
+        for at in range(m):
+            taken.seen[2, at] += work.C[taken.rows[at], i] * (x[i] - before)
+    return term
+
+
+@jit(error_model="numpy")
+def is_linear_enough(
+    model: TapedModel, rules: Rules, x: Vector, taken: Taken, m: int, reported: Matrix, work: Work
+) -> bool:
+    """After `correct` and `report_signals`: whether each reading's equation is within its noise of
+    the tangent, both from the prior to the posterior, and across the posterior's band."""
+    n = len(x)
+    for at in range(m):
+        row, noise = taken.rows[at], math.sqrt(taken.variances[at])
+        if not rules.is_curved[row]:
+            continue
+        value, std = reported[0, n + row], reported[1, n + row]
+        for side in range(-1, 2):
+            off = value - taken.seen[2, at]
+            if side:
+                off = -value
+                for i in range(n):
+                    moved = x[i] + side * BAND * work.product[row, i] / std
+                    work.point[i] = min(max(moved, rules.low[i]), rules.high[i])
+                    off -= work.C[row, i] * (work.point[i] - x[i])
+                play(model.reads, work.point, work.registers, work.out)
+                off += work.out[row]
+            if abs(off - turns(off, rules.periods[row])) > noise + ROUNDING * abs(value):
+                return False
+    return True
 
 
 @jit(error_model="numpy")

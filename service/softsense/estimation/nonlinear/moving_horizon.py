@@ -18,20 +18,26 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from softsense.estimation.core.arrays import EPS, Matrix, Vector, root_of, symmetric
+from softsense.estimation.core.errors import ModelError
 from softsense.estimation.core.interface import Checkpoint
 from softsense.estimation.core.model import Belief
 from softsense.estimation.core.scaling import or_one
+from softsense.estimation.kernels.wrapping import shortest
 from softsense.estimation.nonlinear.base import (
     DIVERGED,
-    Linearization,
+    Memory,
     NonlinearProblem,
     Posterior,
     Readings,
+    checked_count,
+    thin,
 )
-from softsense.estimation.nonlinear.extended import LinearisingEstimator
+from softsense.estimation.nonlinear.extended import ExtendedEstimator
+from softsense.estimation.nonlinear.gaussian import GaussianEstimator, Linearization
 from softsense.estimation.nonlinear.moving_horizon_step import Horizon, improve
 from softsense.estimation.symbolic.dynamics import FaultError
 
+_LIMIT_HORIZON, _LIMIT_UNKNOWNS = 200, 2000
 _MOST_STEPS = 60
 _FULL_STEPS = 8  # after these, a step that is no shorter than the last is halved
 _SETTLED, _GOOD_ENOUGH = 1e-5, 0.1  # a step's length, in standard deviations
@@ -46,7 +52,7 @@ class _Sample(NamedTuple):
     readings: Readings
 
 
-class _ArrivalCostFilter(LinearisingEstimator):
+class _ArrivalCostFilter(GaussianEstimator):
     """A Kalman filter on the model as linearised at `about`."""
 
     about: Vector
@@ -61,31 +67,40 @@ class _ArrivalCostFilter(LinearisingEstimator):
         return at._predict(at._correct(prior, sample.u, sample.readings), sample.drive)[0]
 
 
-class MovingHorizonEstimator(LinearisingEstimator):
+class MovingHorizonEstimator(ExtendedEstimator):
     """`horizon` counts the samples before the latest that are solved for again."""
 
-    def __init__(self, problem: NonlinearProblem, horizon: int) -> None:
+    DEFAULT_HORIZON = 10
+    _has_loop = False
+
+    def __init__(self, problem: NonlinearProblem, horizon: float) -> None:
         super().__init__(problem)
-        self._horizon = horizon
+        self._horizon = checked_count("horizon", horizon, 1, _LIMIT_HORIZON)
+        if (unknowns := self._horizon * len(problem.low)) > _LIMIT_UNKNOWNS:
+            raise ModelError(
+                "horizon",
+                f"gives {unknowns:,} unknowns, but the limit is {_LIMIT_UNKNOWNS:,}. "
+                "Set a shorter horizon, or use the extended filter.",
+            )
         free = np.full(len(problem.low), np.inf)
         self._arrival = _ArrivalCostFilter(replace(problem, low=-free, high=free))
-        self._noise_root = _thin(self._noise.G @ root_of(self._noise.Q))
+        self._noise_root = thin(self._noise.G @ root_of(self._noise.Q))
 
     def _estimate(
-        self, before: Checkpoint, u: Vector, drive: Vector, readings: Readings
-    ) -> tuple[Posterior, Mapping[str, Matrix]]:
+        self, before: Checkpoint, u: Vector, drive: Vector, readings: Readings, sample: int
+    ) -> tuple[Posterior, Memory]:
         arrival, samples = _unpack(before.memory) if "x" in before.memory else (before.belief, [])
-        samples.append(_Sample(before.belief.x, u, drive, readings))
-        posterior = self._correct(before.belief, u, readings)  # for its innovations
+        posterior = self._correct(before.belief, u, readings)  # for its innovations, and a guess
+        samples.append(_Sample(posterior.x, u, drive, readings))
         if len(readings.rows):
             path, P = self._solve(arrival, samples)
-            samples = [sample._replace(guess=x) for sample, x in zip(samples, path, strict=True)]
+            samples = [_Sample(x, *each[1:]) for each, x in zip(samples, path, strict=True)]
             posterior = posterior._replace(x=path[-1], P=P)
             if posterior.P_xw is not None:
                 mean, jacobian = self._dynamics.measurement_jacobian(posterior.x, u)
                 cross_gains = np.linalg.solve(readings.R, readings.S.T).T
                 C = cross_gains @ jacobian[readings.rows, : len(P)]
-                w = cross_gains @ (readings.values - mean[readings.rows])
+                w = cross_gains @ self._residuals(readings, mean)
                 Q = self._noise.Q - cross_gains @ readings.S.T + C @ P @ C.T
                 posterior = posterior._replace(w=w, Q=Q, P_xw=-P @ C.T)
         if len(samples) > self._horizon:
@@ -99,8 +114,8 @@ class MovingHorizonEstimator(LinearisingEstimator):
         before, share, last = path, 1.0, np.inf
         for count in range(_MOST_STEPS):
             try:
-                found = horizon and self._improve_freely(horizon, path)
-                horizon = found and horizon  # once a bound acts, it will at the next step too
+                found = horizon and self._improve_compiled(horizon, path)
+                horizon = found and horizon  # what needs care now will at the next step too
                 better, std, P = found or self._improve(samples, path, arrival)
             except FaultError:
                 if before is path or count == _MOST_STEPS - 1:
@@ -118,12 +133,12 @@ class MovingHorizonEstimator(LinearisingEstimator):
                 return path, P
         raise FaultError("The moving-horizon solver did not converge.")
 
-    def _improve_freely(self, horizon: Horizon, path: Matrix) -> _Step | None:
-        """Like `_improve`, but compiled. None if a bound acts, or the numbers need more care."""
+    def _improve_compiled(self, horizon: Horizon, path: Matrix) -> _Step | None:
+        """Like `_improve`, but compiled. None if the numbers need more care."""
         assert self._recorded is not None
         step = np.empty(path.shape), np.empty(path.shape), np.empty(horizon.P.shape)
-        is_sound = improve(self._recorded, self._arrival._rules, horizon, path, *step)
-        return step if is_sound and (self._clip(step[0]) == step[0]).all() else None
+        setting = self._recorded, self._arrival._rules, self._low, self._high
+        return step if improve(*setting, horizon, path, *step) else None
 
     def _improve(self, samples: Sequence[_Sample], path: Matrix, arrival: Belief) -> _Step:
         """The best path for the model as linearised along `path`.
@@ -131,7 +146,7 @@ class MovingHorizonEstimator(LinearisingEstimator):
         The unknowns are unit noises e, so that x(j) = centre[j] + lever[j] e, and a singular P or
         Q is no obstacle.
         """
-        start = arrival.x, _thin(root_of(arrival.P))
+        start = arrival.x, thin(root_of(arrival.P))
         n, G = path.shape[1], self._noise.G
         noise_roots, cross_gains = [], []
         for readings in (sample.readings for sample in samples[:-1]):
@@ -140,7 +155,7 @@ class MovingHorizonEstimator(LinearisingEstimator):
             noise_roots.append(
                 self._noise_root
                 if cross_gain is None
-                else _thin(G @ root_of(self._noise.Q - cross_gain @ readings.S.T))
+                else thin(G @ root_of(self._noise.Q - cross_gain @ readings.S.T))
             )
         used = start[1].shape[1]
         size = used + sum(root.shape[1] for root in noise_roots)
@@ -152,7 +167,7 @@ class MovingHorizonEstimator(LinearisingEstimator):
             if len(rows):
                 mean, jacobian = self._dynamics.measurement_jacobian(x, sample.u)
                 C = jacobian[rows, :n]
-                seen, error = C @ sensitivity[j], sample.readings.values - mean[rows] - C @ off
+                seen, error = C @ sensitivity[j], self._residuals(sample.readings, mean) - C @ off
                 root = np.linalg.cholesky(sample.readings.R)
                 residual_rows.append(np.linalg.solve(root, np.column_stack([seen, error])))
             if j < len(noise_roots):
@@ -179,6 +194,10 @@ class MovingHorizonEstimator(LinearisingEstimator):
         best = self._within_bounds(centre.ravel() + roots @ triangle[:, size], roots)
         std, last = np.linalg.norm(roots, axis=1).reshape(path.shape), roots[-n:]
         return self._clip(best.reshape(path.shape)), std, symmetric(last @ last.T)
+
+    def _residuals(self, readings: Readings, mean: Vector) -> Vector:
+        e = readings.values - mean[readings.rows]
+        return shortest(e, self._periods[readings.rows]) if self._wraps else e
 
     def _within_bounds(self, best: Vector, roots: Matrix) -> Vector:
         """`best + roots e` for the shortest e that meets the bounds: a least-distance problem."""
@@ -219,10 +238,6 @@ def _horizon_of(arrival: Belief, samples: Sequence[_Sample]) -> Horizon:
         np.concatenate(values),
         np.concatenate([each.diagonal() for each in R]),
     )
-
-
-def _thin(root: Matrix) -> Matrix:
-    return root[:, root.any(axis=0)]
 
 
 def _pack(arrival: Belief, samples: Sequence[_Sample]) -> dict[str, Matrix]:

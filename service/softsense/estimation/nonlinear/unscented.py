@@ -11,29 +11,33 @@ of FilterPy's `MerweScaledSigmaPoints`, against which this is tested.
 """
 
 import math
-from contextlib import suppress
 
 import numpy as np
 
 from softsense.estimation.core.arrays import Matrix, Vector, root_of
-from softsense.estimation.nonlinear.base import Linearization, NonlinearProblem
-from softsense.estimation.nonlinear.extended import LinearisingEstimator
-from softsense.estimation.symbolic.dynamics import FaultError
+from softsense.estimation.core.errors import ModelError
+from softsense.estimation.nonlinear.base import NonlinearProblem
+from softsense.estimation.nonlinear.gaussian import GaussianEstimator, Linearization
+from softsense.estimation.nonlinear.unscented_steps import LEAST_SCALE, Sigma
 
-_LEAST_SCALE = 0.01
 _SHRINKS = (1.0, 0.1)  # of their distance, tried in turn while a point is outside the model
 
 
-class UnscentedEstimator(LinearisingEstimator):
+class UnscentedEstimator(GaussianEstimator):
     """By default the points lie at most sqrt(3) standard deviations out, however many states."""
 
     def __init__(
         self, problem: NonlinearProblem, alpha: float | None, beta: float, kappa: float
     ) -> None:
         super().__init__(problem)
+        ranges = ("alpha", 1e-4, 1), ("beta", 0, 100), ("kappa", 0.5 - len(problem.low), 1000)
+        for value, (name, least, most) in zip((alpha, beta, kappa), ranges, strict=True):
+            if value is not None and not least <= value <= most:
+                raise ModelError(name, f"must be from {least:g} to {most:g}.")
         size = len(problem.low) + kappa
         self._alpha = min(1.0, math.sqrt(3 / size)) if alpha is None else alpha
         self._full_scale, self._beta = self._alpha * math.sqrt(size), beta
+        self._sigma = Sigma(self._full_scale, float(beta - self._alpha**2))
 
     def _propagate(self, x: Vector, P: Matrix, u: Vector, *, stepping: bool) -> Linearization:
         try:
@@ -45,11 +49,11 @@ class UnscentedEstimator(LinearisingEstimator):
         room = np.minimum(x - self._low, self._high - x)[:, None]
         fit = np.where(root != 0, room / np.abs(np.where(root != 0, root, 1.0)), np.inf).min(axis=0)
         sigma_scale = np.minimum(0.99 * fit, self._full_scale)[:, None]
-        model_fn = self._dynamics.step if stepping else self._dynamics.read
-        for shrink in _SHRINKS if sigma_scale.min() >= _LEAST_SCALE * self._full_scale else ():
+        for shrink in _SHRINKS if sigma_scale.min() >= LEAST_SCALE * self._full_scale else ():
             offsets = shrink * sigma_scale * root.T
-            with suppress(FaultError):
-                found = model_fn(np.vstack([x, x + offsets, x - offsets]), u)
+            X = np.ascontiguousarray(np.vstack([x, x + offsets, x - offsets]).T)
+            found = (self._dynamics.step_each(X, u) if stepping else self._read_each(X, x, u)).T
+            if np.isfinite(found).all():
                 break
         else:
             return super()._propagate(x, P, u, stepping=stepping)

@@ -37,8 +37,8 @@ class Equations:
 
 
 def _discrete(point: Any, moves: Any, sizes: Vector) -> System | None:
-    tape = record(point, moves, with_jacobian=True)
-    return tape and System(tape, tape, 0.0, sizes, 0.0, 0.0)
+    plain, tape = (record(point, moves, with_jacobian=on) for on in (False, True))
+    return plain and tape and System(plain, tape, 0.0, sizes, 0.0, 0.0)
 
 
 class SymbolicDynamics(Dynamics):
@@ -64,8 +64,13 @@ class SymbolicDynamics(Dynamics):
         self._drift = np.zeros((len(e.drift), point.numel()))
         self._drift[:, self._n : len(e.drift)] = e.drift
         moving = self._integrator.system if self._integrator else _discrete(point, moves, sizes)
-        reading = record(point, reads, with_jacobian=True)
-        self.recorded = moving and reading and TapedModel(moving, reading, self._drift)
+        plain, reading = (record(point, reads, with_jacobian=on) for on in (False, True))
+        if moving and reading and plain:
+            self.recorded = TapedModel(moving, reading, plain, self._drift)
+        state = casadi.vertcat(e.x, e.slow)
+        self.curved = frozenset(
+            at for at in range(reads.numel()) if not casadi.is_linear(reads[at], state)
+        )
         whole = casadi.Function("needs", [point], [moves, reads])
         self.fingerprint = whole.serialize(), span, e.drift.tolist()
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from softsense.estimation.core.arrays import Integers, Vector
+from softsense.estimation.core.arrays import Integers, Matrix, Vector
 from softsense.estimation.core.jit import jit
 
 # CasADi's names. An instruction's code is its place here.
@@ -52,6 +52,31 @@ def record(point: Any, values: Any, *, with_jacobian: bool) -> Tape | None:
     return Tape(listing, np.array(constants), function.sz_w(), values.numel(), rows, columns)
 
 
+def record_affine(matrix: Matrix, *, with_jacobian: bool) -> Tape:
+    """For the values `matrix` [point, 1]. It needs no CasADi."""
+    program, constants = list[tuple[int, int, int, int]](), list[float]()
+    times, add, given, constant, result = map(
+        _OPERATIONS.index, ("MUL", "ADD", "INPUT", "CONST", "OUTPUT")
+    )
+
+    def put(register: int, value: float) -> None:
+        program.append((constant, register, len(constants), len(constants)))
+        constants.append(value)
+
+    for row, weights in enumerate(matrix):
+        put(0, weights[-1])
+        for column in np.flatnonzero(weights[:-1]).tolist():
+            put(1, weights[column])
+            program += [(given, 2, 0, column), (times, 1, 1, 2), (add, 0, 0, 1)]
+        program.append((result, row, 0, 0))
+    rows, columns = (np.array(at, np.int64) for at in np.nonzero(matrix[:, :-1] * with_jacobian))
+    for at, value in enumerate(matrix[rows, columns].tolist(), len(matrix)):
+        put(0, value)
+        program.append((result, at, 0, 0))
+    listing = np.array(program, dtype=np.int64).reshape(-1, 4)
+    return Tape(listing, np.array(constants, np.float64), 3, len(matrix), rows, columns)
+
+
 @jit(error_model="numpy")
 def play(tape: Tape, point: Vector, w: Vector, out: Vector) -> None:
     """`w` has room for the registers."""
@@ -72,11 +97,12 @@ def play(tape: Tape, point: Vector, w: Vector, out: Vector) -> None:
         elif code == 5:
             out[to] = w[i]
         else:
-            w[to] = _apply(code, w[i], w[j])
+            w[to] = apply(code, w[i], w[j])
 
 
 @jit(error_model="numpy", inline="always")
-def _apply(code: int, a: float, b: float) -> float:
+def apply(code: int, a: float, b: float) -> float:
+    """Any operation from DIV on."""
     # fmt: off
     if code == 6: return a / b
     if code == 7: return -a

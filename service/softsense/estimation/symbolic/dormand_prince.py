@@ -11,8 +11,8 @@ from softsense.estimation.symbolic.casadi_tape import Tape, play
 
 DONE, TOO_STIFF = 0.0, -1.0
 _STIFF_FROM = 40  # a state's own rate, times the sample time
-_MOST_TRIES = 300
-_WEIGHTS = np.array(  # of the earlier stages: for each stage, and last for the error
+MOST_TRIES = 300
+WEIGHTS = np.array(  # of the earlier stages: for each stage, and last for the error
     [
         [0, 0, 0, 0, 0, 0, 0],
         [1 / 5, 0, 0, 0, 0, 0, 0],
@@ -73,7 +73,7 @@ def integrate(system: System, point: Vector, jacobian: Matrix, work: Scratch) ->
     for i in range(n):
         for j in range(columns):
             jacobian[i, j] = i == j
-    for tries in range(_MOST_TRIES):
+    for tries in range(MOST_TRIES):
         error = _attempt(system, point, h, columns, work)
         if error <= 1:
             _accept(point, jacobian, work.sums)
@@ -81,18 +81,31 @@ def integrate(system: System, point: Vector, jacobian: Matrix, work: Scratch) ->
             if left <= 1e-12 * span:
                 return DONE
         elif not tries or h < 1e-9 * span:
-            tape = system.with_jacobian
-            play(tape, point, work.registers, work.out)
+            is_too_stiff = is_stiff(system, point, work.registers, work.out)
             if not np.isfinite(work.out[:n]).all() or (tries and math.isnan(error)):
                 return h
-            for at in range(len(tape.rows)):
-                if tape.rows[at] == tape.columns[at] and abs(work.out[n + at]) * span > _STIFF_FROM:
-                    return TOO_STIFF
-            if tries:
+            if is_too_stiff or tries:
                 return TOO_STIFF
-        h *= min(5.0, max(0.1, 0.85 * (error + 1e-10) ** -0.2)) if error < math.inf else 0.1
-        h = left / np.ceil(left / h - 1e-9)
+        h = next_step(h, error, left)
     return TOO_STIFF
+
+
+@jit()
+def is_stiff(system: System, point: Vector, registers: Vector, out: Vector) -> bool:
+    """It leaves the rates in `out`."""
+    tape, fastest = system.with_jacobian, 0.0
+    play(tape, point, registers, out)
+    for at in range(len(tape.rows)):
+        if tape.rows[at] == tape.columns[at] and abs(out[tape.values + at]) > fastest:
+            fastest = abs(out[tape.values + at])
+    return fastest * system.span > _STIFF_FROM
+
+
+@jit(error_model="numpy")
+def next_step(h: float, error: float, left: float) -> float:
+    """After one whose error was so many tolerances. It divides what is left evenly."""
+    h *= min(5.0, max(0.1, 0.85 * (error + 1e-10) ** -0.2)) if error < math.inf else 0.1
+    return float(left / np.ceil(left / h - 1e-9))
 
 
 @jit(error_model="numpy")
@@ -107,7 +120,7 @@ def _attempt(system: System, start: Vector, h: float, columns: int, work: Scratc
         for i in range(size):
             sums[to, i] = 0.0
         for earlier in range(stage):
-            weight = h * _WEIGHTS[stage, earlier]
+            weight = h * WEIGHTS[stage, earlier]
             for i in range(size):
                 sums[to, i] += weight * stages[earlier, i]
         if to:

@@ -64,22 +64,8 @@ def evaluate(structure: Structure, parameters: Vector, record: Record) -> Fit:
 def refine(structure: Structure, start: Vector, record: Record, rounds: int) -> Fit:
     """By Levenberg and Marquardt's method, whose damping also copes with spare parameters."""
     (fit, errors), damping = _evaluated(structure, start, record), 1e-3
-    seen = ~np.isnan(record.y)
     for _ in range(rounds if math.isfinite(fit.cost) else 0):
-        whiten = np.linalg.inv(np.linalg.cholesky(fit.Re))
-        jacobian = _error_jacobian(
-            fit.system, fit.states, record.u, errors, seen, structure.free, whiten
-        )
-        jacobian = jacobian.reshape(-1, len(structure.free))
-        hessian, gradient = jacobian.T @ jacobian, jacobian.T @ (errors @ whiten.T).ravel()
-        excess, excess_jacobian = _slowness(fit.system, structure.order, len(errors))
-        excess_jacobian = np.pad(excess_jacobian, ((0, 0), (structure.order, 0)))[:, structure.free]
-        hessian += excess_jacobian.T @ excess_jacobian
-        gradient += excess @ excess_jacobian
-        if not structure.is_direct:
-            moved = [structure.build(each) for each in fit.parameters + _STEP * np.eye(len(start))]
-            moves = (moved - structure.build(fit.parameters))[:, structure.free] / _STEP
-            hessian, gradient = moves @ hessian @ moves.T, moves @ gradient
+        hessian, gradient, _ = _normal_equations(structure, fit, errors, record)
         if not np.isfinite(hessian).all():
             break
         size = np.sqrt(hessian.diagonal() + 1e-12 * hessian.diagonal().max() + 1e-300)
@@ -99,6 +85,40 @@ def refine(structure: Structure, start: Vector, record: Record, rounds: int) -> 
             break
         damping = max(damping / 8, 1e-12)
     return fit
+
+
+def variances(structure: Structure, fit: Fit, record: Record, by_system: Matrix) -> Vector:
+    """Of some functions of the model, to first order. `by_system` has each one's gradient."""
+    errors = _evaluated(structure, fit.parameters, record)[1]
+    hessian, _, moves = _normal_equations(structure, fit, errors, record)
+    gradients = np.pad(by_system.reshape(len(by_system), -1), ((0, 0), (structure.order, 0)))
+    gradients = gradients[:, structure.free] @ moves.T
+    if not np.isfinite(hessian).all():
+        return np.full(len(by_system), np.inf)
+    size = np.sqrt(hessian.diagonal() + 1e-12 * hessian.diagonal().max() + 1e-300)
+    eigenvalues, axes = np.linalg.eigh(hessian / size / size[:, None])
+    return np.asarray(np.square(gradients / size @ axes) @ (1 / np.maximum(eigenvalues, 1e-12)))
+
+
+def _normal_equations(
+    structure: Structure, fit: Fit, errors: Matrix, record: Record
+) -> tuple[Matrix, Vector, Matrix]:
+    """The cost's Hessian and gradient by the parameters; and how those move the free entries."""
+    whiten, seen = np.linalg.inv(np.linalg.cholesky(fit.Re)), ~np.isnan(record.y)
+    jacobian = _error_jacobian(
+        fit.system, fit.states, record.u, errors, seen, structure.free, whiten
+    ).reshape(-1, len(structure.free))
+    hessian, gradient = jacobian.T @ jacobian, jacobian.T @ (errors @ whiten.T).ravel()
+    excess, excess_jacobian = _slowness(fit.system, structure.order, len(errors))
+    excess_jacobian = np.pad(excess_jacobian, ((0, 0), (structure.order, 0)))[:, structure.free]
+    hessian += excess_jacobian.T @ excess_jacobian
+    gradient += excess @ excess_jacobian
+    nudges = np.eye(len(fit.parameters))
+    if structure.is_direct:
+        return hessian, gradient, nudges
+    moved = [structure.build(each) for each in fit.parameters + _STEP * nudges]
+    moves = (moved - structure.build(fit.parameters))[:, structure.free] / _STEP
+    return moves @ hessian @ moves.T, moves @ gradient, moves
 
 
 def _evaluated(structure: Structure, parameters: Vector, record: Record) -> tuple[Fit, Matrix]:

@@ -6,8 +6,8 @@ Orders and delays are tried in turn, each fitted by prediction error. The least 
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import get_args
 
 import numpy as np
@@ -16,6 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector, checked
 from softsense.estimation.core.errors import EstimationError, ModelError
+from softsense.estimation.sysid.excitation import Doubt, doubts
+from softsense.estimation.sysid.feedback import under_feedback
+from softsense.estimation.sysid.gains import Gains, steady_gains
 from softsense.estimation.sysid.innovation_form import InnovationModel
 from softsense.estimation.sysid.pbsid import filled, lagged, regress
 from softsense.estimation.sysid.polynomial import PolynomialModel
@@ -31,7 +34,7 @@ from softsense.estimation.sysid.structures import (
 _FEWEST_READINGS = 20
 _MOST_ORDER, _LIMIT_ORDER, _PATIENCE = 10, 50, 2
 _MOST_DELAY, _MOST_DELAY_STATES = 100, 400
-_ROUNDS, _FEEDBACK_LAGS = 40, 4
+_ROUNDS, _MOST_LOOPS = 40, 4
 _MOST_WORK = 2e9  # multiplications in one round; a longer record is cut to its end
 
 
@@ -57,6 +60,11 @@ class Identified:
         The predicted states over the samples that were fitted: the last ones of a long record.
     parameters : int
         How many numbers were fitted.
+    gains, gain_stds : (p, m) ndarray
+        The steady gains, and their standard errors. An error is infinite if a doubt leaves it open.
+    doubts : tuple of str or None
+        For each input, why the data cannot settle its effect: it is a ``"single_frequency"``; it is
+        under feedback with ``"no_setpoint_moves"``; or its direct term is ``"maybe_feedback"``.
     """
 
     model: InnovationModel
@@ -68,6 +76,9 @@ class Identified:
     y_nominal: Vector
     states: Matrix
     parameters: int
+    gains: Matrix = field(default_factory=lambda: np.zeros((0, 0)))
+    gain_stds: Matrix = field(default_factory=lambda: np.zeros((0, 0)))
+    doubts: tuple[Doubt | None, ...] = ()
 
 
 def identify(
@@ -120,16 +131,28 @@ def identify(
     orders = [order] if order else list(range(1, most + 1))
     # The matrices are small, and on those a second thread only costs time.
     with np.errstate(all="ignore"), threadpool_limits(1):
-        best = _Search(record, structure, orders, progress or (lambda _: None)).run(likely)
-    return _in_units(best, record, centre, scale)
+        feedback, might_follow = under_feedback(record)
+        search = _Search(record, structure, orders, feedback, progress or (lambda _: None))
+        best = search.run(likely)
+        gains = steady_gains(best, search.richer(best), shifted(record, best.delays))
+        if structure == "state_space":
+            best = replace(best, order=best.fit.states.shape[1], polynomials=None)
+        found = doubts(record, feedback, might_follow)
+    gains.stds[:, [doubt in ("single_frequency", "no_setpoint_moves") for doubt in found]] = np.inf
+    return replace(_in_units(best, record, feedback, gains, centre, scale), doubts=found)
 
 
 class _Search:
     def __init__(
-        self, record: Record, family: Family, orders: list[int], progress: Callable[[float], None]
+        self,
+        record: Record,
+        family: Family,
+        orders: list[int],
+        feedback: Flags,
+        progress: Callable[[float], None],
     ) -> None:
         self._record, self._family, self._orders, self._progress = record, family, orders, progress
-        self._soonest = _feedback(record).astype(np.int64)
+        self._soonest = feedback.astype(np.int64)
         self._tried: dict[tuple[int, ...], Candidate | None] = {}
         (count, p), m = record.y.shape, record.u.shape[1]
         self._is_large = count * p * (8 * (8 + m + 2 * p)) ** 2 > _MOST_WORK / 4
@@ -140,6 +163,10 @@ class _Search:
             self._try(delays, self._orders)
         if not self._is_large:
             self._try(np.zeros(m, np.int64), self._orders)
+        loops = np.flatnonzero(self._soonest)[: 0 if self._is_large else _MOST_LOOPS].tolist()
+        plain = self._first_order(loops)
+        if plain is not None:
+            self._try(plain.delays, self._orders)
         for _ in range(0 if self._is_large else 4):  # move one delay at a time while that pays
             before = self._best()
             for step in (*np.eye(m, dtype=np.int64), *-np.eye(m, dtype=np.int64)):
@@ -151,7 +178,38 @@ class _Search:
         best = self._best()
         if self._is_large:
             best = self._fitter(best.delays, best.order).fit(best.order, _ROUNDS // 2) or best
+        elif self._family == "state_space" and self._soonest.any() and len(self._orders) > 1:
+            # In a loop, a disturbance's pole that the plant's path shares would blur the gain.
+            apart = Polynomials(self._record, best.delays, "box_jenkins")
+            others = [plain, *(apart.fit(n, _ROUNDS) for n in (1, 2))]
+            best = min([best, *others], key=self._criterion) or best
         return best
+
+    def _first_order(self, loops: list[int]) -> Candidate | None:
+        """In a loop, the input's past is all but the measurement's, and a regression on both cannot
+        find the delay. So a first-order plant is fitted at many."""
+        best, longest = None, min(len(self._record.y) // 20 + 1, _MOST_DELAY)
+
+        def better(source: int, tried: Iterable[int]) -> Candidate | None:
+            delays, found = (best or self._best()).delays, list[Candidate | None]([best])
+            for delay in (delay for delay in tried if delay >= 1):
+                moved = np.where(np.arange(len(delays)) == source, delay, delays)
+                found.append(Polynomials(self._record, moved, "box_jenkins").fit(1, _ROUNDS // 3))
+            return min(found, key=self._criterion)
+
+        for source in loops:
+            best = better(source, sorted({*map(round, np.geomspace(1, longest, 16).tolist())}))
+            if best is not None and (delay := int(best.delays[source])) > 4:
+                best = better(source, range(delay - delay // 5, delay + delay // 5 + 1))
+        return best
+
+    def richer(self, best: Candidate) -> Candidate | None:
+        """With one more order, which shows what the chosen one only assumes."""
+        order = best.order + 1
+        fitter = self._fitter(best.delays, order)
+        if best.polynomials and self._family == "state_space":
+            fitter = Polynomials(self._record, best.delays, "box_jenkins")
+        return fitter.fit(order, _ROUNDS // (8 if self._is_large else 1))
 
     def _best(self) -> Candidate:
         best = min(self._tried.values(), key=self._criterion)
@@ -185,18 +243,6 @@ class _Search:
         return float(found.fit.cost + count * math.log(len(self._record.y)) / 2)
 
 
-def _feedback(record: Record) -> Flags:
-    """Granger's test: do past measurements help to predict an input, beyond the inputs' past?"""
-    y, u, lags = filled(record.y), record.u, range(1, _FEEDBACK_LAGS + 1)
-    own = np.column_stack([lagged(u, lags, lags[-1]), np.ones(len(u) - lags[-1])])
-    both, now = np.hstack([own, lagged(y, lags, lags[-1])]), u[lags[-1] :]
-    without, given = (
-        np.square(now - X @ regress(X, now).T).sum(axis=0) + 1e-9 for X in (own, both)
-    )
-    spare = max(len(now) - both.shape[1], 0)
-    return np.asarray(spare * np.log(without / given) > len(lags) * y.shape[1] * math.log(len(now)))
-
-
 def _likely_delays(record: Record) -> list[Integers]:
     """Where a few of an input's past values best improve on an autoregression; and a bit sooner."""
     y, u = filled(record.y), record.u
@@ -222,7 +268,9 @@ def _likely_delays(record: Record) -> list[Integers]:
     return [delays, np.where(delays > 1, np.maximum(delays - 1 - delays // 8, 1), delays)]
 
 
-def _in_units(best: Candidate, record: Record, centre: Vector, scale: Vector) -> Identified:
+def _in_units(
+    best: Candidate, record: Record, feedback: Flags, gains: Gains, centre: Vector, scale: Vector
+) -> Identified:
     p, m, n = record.y.shape[1], record.u.shape[1], best.fit.states.shape[1]
     (A, B, K, d), (C, D, _, f) = (
         np.hsplit(rows, [n, n + m, n + m + p]) for rows in np.vsplit(best.fit.system, [n])
@@ -267,9 +315,11 @@ def _in_units(best: Candidate, record: Record, centre: Vector, scale: Vector) ->
         polynomial,
         best.order,
         best.delays,
-        _feedback(record),
+        feedback,
         centre[p:],
         y_nominal,
         np.hstack(states),
         best.parameters,
+        gains.values * y_scale / u_scale,
+        gains.stds * y_scale / u_scale,
     )

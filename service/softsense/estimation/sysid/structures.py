@@ -30,6 +30,7 @@ class Candidate:
     fit: Fit
     parameters: int  # those that are free to fit noise
     polynomials: dict[str, Matrix] | None
+    structure: Structure
 
 
 def shifted(record: Record, delays: Integers) -> Record:
@@ -74,7 +75,7 @@ class StateSpaces:
         # A change of the states' basis and origin is no change of the model.
         count = len(free) - n * n - n
         return Candidate(
-            n, self._delays, refine(structure, start, self._record, rounds), count, None
+            n, self._delays, refine(structure, start, self._record, rounds), count, None, structure
         )
 
 
@@ -126,7 +127,7 @@ class Polynomials:
         fits = [refine(structure, start, self._record, rounds) for start in starts or [0 * probe]]
         fit = min(fits, key=lambda fit: fit.cost)
         self._last = polynomials(fit.parameters)
-        return Candidate(order, self._delays, fit, int(size), self._last)
+        return Candidate(order, self._delays, fit, int(size), self._last, structure)
 
     def _guess(self, order: int, has_b: Flags) -> dict[str, Matrix]:
         """From an ARX model's least squares."""

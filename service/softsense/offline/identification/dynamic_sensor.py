@@ -1,5 +1,7 @@
 """From exports with regular measurements to the text of a state-space sensor file."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,8 +11,9 @@ import numpy as np
 from softsense.common.errors import InputError, counted, listed
 from softsense.common.progress import report_progress
 from softsense.common.times import SECOND
-from softsense.config.schema import UNLIMITED
-from softsense.estimation import EstimationError, ModelError, identify, stability
+from softsense.config.schema import UNLIMITED, Signal
+from softsense.estimation import EstimationError, Identified, ModelError, identify, stability
+from softsense.estimation.core.arrays import Vector
 from softsense.estimation.sysid.structures import Family
 from softsense.offline.identification.inputs import hold_inputs, range_without
 from softsense.offline.identification.sensor_text import Heading, state_space_text
@@ -18,6 +21,16 @@ from softsense.offline.outliers import spikes
 from softsense.offline.recording import Exports, Recording
 
 _LIMIT_INPUTS = 100
+_VAGUE, _MATTERS = 0.7, 0.3  # a gain's error: against the gain, and against the measurement's moves
+_DOUBTS = {
+    "single_frequency": "{} moves at a single frequency, which cannot settle the model or its "
+    "steady gain. Fit to steps, or to several frequencies.",
+    "no_setpoint_moves": "{} is under feedback, with too few moves of the setpoint, so the data "
+    "cannot settle its effect. Fit to a time with steps of the setpoint, or in manual.",
+    "maybe_feedback": "{} moves with the measurement within a sample, and the data cannot settle "
+    "which leads. If a controller sets it, this model is that controller: fit to steps of its "
+    "setpoint.",
+}
 
 
 @dataclass(frozen=True)
@@ -90,21 +103,59 @@ def identify_dynamics(
             for s, d in zip(inputs, delays, strict=True)
         ),
     ]
+    said, gains, warnings = _gains(found, inputs, measurements, np.nanstd(y, axis=0), u.std(axis=0))
+    account += said
     if followers := [s.name for s, follows in zip(inputs, found.feedback, strict=True) if follows]:
         notes.append(
-            f"{listed(followers)} follows the measurements, as under a controller, so it is "
-            "taken to act a sample later at the soonest. Such data need moves of the setpoint."
+            f"Under feedback, so taken to act a sample later or more: {listed(followers)}."
         )
     if not stability(found.model.A).stable:
         notes.append(
             "The model is unstable: it runs away when readings are missing, and in forecasts."
         )
-    heading = replace(heading, remarks=[*heading.remarks, *account, *notes])
+    heading = replace(heading, remarks=[*heading.remarks, *account, *notes, *warnings])
     summary = {
         "type": family,
         "inputs": [signal.name for signal in inputs],
         "order": found.order,
         "delays": {s.name: delay * step / SECOND for s, delay in zip(inputs, delays, strict=True)},
         "innovation_std": errors,
+        "gains": gains,
     }
-    return Found(state_space_text(heading, inputs, measurements, found), account, summary, notes)
+    text = state_space_text(heading, inputs, measurements, found)
+    return Found(text, account, summary, notes, warnings)
+
+
+def _gains(
+    found: Identified,
+    inputs: Sequence[Signal],
+    measurements: Sequence[Signal],
+    y_spreads: Vector,
+    u_spreads: Vector,
+) -> tuple[list[str], dict[str, Any], list[str]]:
+    """In words, and for a program; and warnings of what the data cannot settle."""
+    said, summary = list[str](), dict[str, Any]()
+    warnings = [
+        _DOUBTS[doubt].format(s.name)
+        for s, doubt in zip(inputs, found.doubts, strict=True)
+        if doubt
+    ]
+    for row, signal in enumerate(measurements):
+        summary[signal.name], vague = {}, []
+        for column, source in enumerate(inputs):
+            gain, std = float(found.gains[row, column]), float(found.gain_stds[row, column])
+            is_known = std < math.inf
+            summary[signal.name][source.name] = {"gain": gain, "std": std if is_known else None}
+            error = f"give or take {std:.2g}" if is_known else "but the data cannot settle it"
+            said.append(
+                f"The steady gain from {source.name} to {signal.name} is {gain:.4g}, {error}."
+            )
+            matters = std * u_spreads[column] > _MATTERS * y_spreads[row]
+            if matters and std > _VAGUE * abs(gain) and not found.doubts[column]:
+                vague.append(source.name)
+        if vague:
+            warnings.append(
+                f"The data cannot settle the steady gain from {listed(vague)} to {signal.name}. "
+                "Unless the plant integrates, fit to longer steps, of one input at a time."
+            )
+    return said, summary, warnings

@@ -5,11 +5,12 @@ from itertools import compress
 
 import numpy as np
 
-from softsense.config.schema import SensorConfig
+from softsense.config.schema import SensorConfig, periods_of
 from softsense.estimation.core.arrays import Flags, Matrix, Vector
 from softsense.estimation.core.interface import Block, Estimator, LabValues
 from softsense.estimation.fitted.estimator import FittedEstimator
 from softsense.estimation.gating import GatedEstimator
+from softsense.estimation.kernels.wrapping import turns
 from softsense.estimation.linear.kalman import KalmanEstimator
 from softsense.estimation.nonlinear.base import NonlinearProblem
 from softsense.estimation.nonlinear.extended import ExtendedEstimator
@@ -52,16 +53,18 @@ class Evaluator:
             self._u[rows], self._y[rows], held = screened.u, screened.y, screened.screening
             self._unsettled[rows], resting[rows] = screened.unsettled, screened.resting
         self.spikes = 0
-        for column in self._y.T:
-            wild = spikes(column)
+        self._periods = periods_of(config.measurements)
+        for column, period in zip(self._y.T, self._periods.tolist(), strict=True):
+            wild = spikes(column, period)
             column[wild], self.spikes = np.nan, self.spikes + int(wild.sum())
         results = sorted((r.result for r in recording.reports), key=lambda r: r.sampled_at)
         down = {*np.flatnonzero(resting).tolist()}
         results = [result for result in results if grid.nearest(result.sampled_at) not in down]
         sound: list[LabResult] = []
-        for name in config.labs:
+        for name, at in config.labs.items():
             own = [result for result in results if result.measurement == name]
-            sound += compress(own, ~spikes(np.array([result.value for result in own])))
+            wild = spikes(np.array([result.value for result in own]), float(self._periods[at]))
+            sound += compress(own, ~wild)
         self.spikes += len(results) - len(sound)
         self._drive = None
         if config.holds_previous.any():
@@ -93,7 +96,7 @@ class Evaluator:
         for start, (block, extra) in self._labs.items():
             rows = slice(start, start + _AT_ONCE)
             variance = config.model.R.diagonal()[block.lab.measurement] + extra
-            lab, repeats = _merged(replace(block.lab, variance=variance))
+            lab, repeats = _merged(replace(block.lab, variance=variance), self._periods)
             run = estimator.advance(checkpoint, replace(block, lab=lab), report_all=False)
             is_sound = ~run.failed[:, None] & ~np.isnan(run.normalized_innovations)
             z = np.where(is_sound, run.normalized_innovations, 0)
@@ -113,7 +116,7 @@ class Evaluator:
         return Likelihood(failed, float(cost), wild, both[0], both[1], weights)
 
 
-def _merged(lab: LabValues) -> tuple[LabValues, Matrix]:
+def _merged(lab: LabValues, periods: Vector) -> tuple[LabValues, Matrix]:
     """One value for the repeats of a sample; and each repeat's innovation, with its deviation."""
     order = np.lexsort((lab.measurement, lab.row))
     row, which, value, variance = (a[order] for a in astuple(lab)[:4])
@@ -121,6 +124,7 @@ def _merged(lab: LabValues) -> tuple[LabValues, Matrix]:
     repeats = []
     for at in np.flatnonzero(is_repeat).tolist():
         e, s = value[at] - value[at - 1], variance[at] + variance[at - 1]
+        e -= turns(e, periods[which[at]])
         repeats.append((e / np.sqrt(s), np.sqrt(s)))
         value[at] = value[at - 1] + e * variance[at - 1] / s
         variance[at] *= variance[at - 1] / s
@@ -140,11 +144,12 @@ def _filter_of(config: SensorConfig) -> Estimator:
         return FittedEstimator(own.model, rules, config.initial, config.window_samples)
     if choice.type == "kalman" and choice.gain == "time_varying":
         return own.inner if isinstance(own, GatedEstimator) else own
+    periods = periods_of(config.measurements)
     if config.dynamics is None:
-        return KalmanEstimator(config.model, config.initial)
+        return KalmanEstimator(config.model, config.initial, periods=periods)
     low, high = np.array([state.bounds for state in config.states]).T
     return ExtendedEstimator(
-        NonlinearProblem(config.dynamics, config.model, config.initial, low, high, False)
+        NonlinearProblem(config.dynamics, config.model, config.initial, low, high, periods, False)
     )
 
 

@@ -27,12 +27,13 @@ from softsense.store.journal import Journal
 from softsense.store.lab_log import IMPORT, LabChange, LabRecord
 from softsense.store.opening import exclusive
 from softsense.store.packing import Layout
+from softsense.store.sample_table import BLOCK_SAMPLES
 from softsense.store.version_log import Version
 from softsense.store.writer import Write
 
 _EARLIEST = 10**9 * SECOND  # a smaller number is no count of seconds since 1970
 _LIMIT_AHEAD = 5 * MINUTE
-_AT_ONCE, _MOST_CHECKPOINTS = 10_000, 50
+_AT_ONCE, _MOST_CHECKPOINTS = 16 * BLOCK_SAMPLES, 50
 
 
 @dataclass(frozen=True)
@@ -99,10 +100,11 @@ def _fill(
 ) -> dict[str, int]:
     """How many stored samples gained each signal."""
     filled = Counter[str]()
-    for names, times, write in journal.samples.widening(recording.grid, recording.readings):
+    for names, times, writes in journal.samples.widening(recording.grid, recording.readings):
         if not filled and (extent := journal.samples.extent()):
             journal.drop_checkpoints(max(int(times[0]), extent.first)).run(connection)
-        write.run(connection)
+        for write in writes:
+            write.run(connection)
         filled.update(dict.fromkeys(names, len(times)))
     if (last := journal.samples.last_without(config.needed_inputs, -LAST_TIME)) is not None:
         notes.append(
@@ -217,7 +219,7 @@ class _Run:
             rows = Rows(
                 grid.time(own), values, stds, self._backtest.quality[own], self._reasons[own]
             )
-            yield journal.samples.write(layout, self._recording.readings[own], rows, None)
+            yield from journal.samples.importing(layout, self._recording.readings[own], rows)
             report_progress("storing", at / len(samples))
 
     def _record(self, report: Report) -> LabRecord:

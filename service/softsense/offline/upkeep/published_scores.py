@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix, Vector
+from softsense.estimation.kernels.wrapping import unwrapped
 from softsense.offline.baselines import hold_last, static_regression
 from softsense.offline.recording import Report
 from softsense.offline.scores import Comparison
@@ -65,7 +66,8 @@ def compare_published(
     grid, lab = grids[-1], np.array([record.result.value for record in records])
     held = hold_last(reports, grid, grid.nearest(drawn[scored]))
     own = [reports[at] for at in scored]
-    static = static_regression(said[0].readings[scored], grid, own, np.arange(len(own)), None)
+    every, period = np.arange(len(own)), publishers[0].labs[name].wraps_at
+    static = static_regression(said[0].readings[scored], grid, own, every, None, period)
     return [
         Comparison(
             drawn[scored],
@@ -76,6 +78,7 @@ def compare_published(
             static,
             int((is_due & np.isnan(each.values)).sum()),
             each.quality[scored],
+            publisher.labs[name].wraps_at,
         )
         for publisher, each in zip(publishers, said, strict=True)
     ]
@@ -112,7 +115,7 @@ def _said(publisher: Publisher, name: str, drawn: Integers, grids: Collection[Gr
             end = int(said.times[at])
             rows = log.thinned(end - span + 1, end, _COMPOSITE_POINTS).rows
             said.values[at], said.stds[at] = (
-                rows.values[:, column].mean(),
+                unwrapped(rows.values[:, column], publisher.labs[name].wraps_at).mean(),
                 rows.stds[:, column].mean(),
             )
     return said

@@ -42,6 +42,12 @@ def refitted_text(
                 editor.set(keys_of_lab, key, fresh.source_of(theirs[name], key))
             elif old.fit.time_std is None:
                 editor.remove(keys_of_lab, key)
+    warnings += [
+        f"{signal.name} wraps, but the fit takes its results as they are logged. "
+        "If they cross the wrap, refit from a file in which they go on without a jump."
+        for signal in old.measurements
+        if signal.wraps_at
+    ]
     _merge_inputs(editor, fresh, old, new, warnings)
     editor.set(
         root["model"].section(None),
@@ -80,6 +86,9 @@ def _merge_inputs(
     for name, keys in mine.items():
         if name in theirs:
             editor.set(keys, "nominal", fresh.source_of(theirs[name], "nominal"))
+        if name in theirs and "dead_time" in keys:
+            editor.remove(keys, "dead_time")
+            warnings.append(f"{name} has lost its dead_time: the new fit has its whole delay.")
         if name in theirs and "onnx" in theirs[name] and "onnx" in keys:  # it has moved along
             file = fresh.source_of(theirs[name]["onnx"].section(None), "file")
             editor.set(keys["onnx"].section(None), "file", file)

@@ -140,7 +140,7 @@ def find_result(live: LiveSensor, id: str) -> LabRecord:
 async def _turn(live: LiveSensor) -> AsyncIterator[None]:
     """Polled samples wait during a turn, so a failing store is found out before it."""
     live.refuse_if_challenger()
-    await live.until_loaded()
+    await live.until_whole()
     if live.config.is_polled:
         await live.prove_store()
     async with live.turn():
@@ -197,6 +197,7 @@ async def _change(
     await live.store_and_publish(sensor, writes, "lab", min(replayed, 1))
     live.tell(Revised(old.result if old and old.standing == "counts" else None, add))
     live.counts.lab_changes += 1
+    live.housekeeping.wake()
     name, fields = live.config.name, about("lab_changed", result.id, live.config.name)
     summary = f"{result.measurement} = {result.value:g} at {format_time(result.sampled_at)}"
     log.info(

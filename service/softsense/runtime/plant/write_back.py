@@ -167,7 +167,8 @@ class WriteBack:
         try:
             if unknown and not self._connection.problem:  # an unfit server is still told so
                 async with asyncio.timeout(patience):
-                    values = [r.value for r in await self._connection.read([t for _, t in unknown])]
+                    readings = await self._connection.read([*{tag for _, tag in unknown}])
+                values = [readings[tag].value for _, tag in unknown]
         except LateError:
             if patience is not None:
                 raise TimeoutError from None
@@ -185,7 +186,8 @@ class WriteBack:
         for target, publication in latest.items():
             if publication and quality[target] is not Quality.BAD:
                 limited[target] = allowed = target.live.feed.limiter.limit(publication.estimate)
-                quality[target] = max(quality[target], quality_of(allowed.reasons))
+                if allowed.reasons:
+                    quality[target] = max(quality[target], quality_of(allowed.reasons))
                 values += _values(target, allowed.values, allowed.stds)
         await self._send(
             [item for t in latest if quality[t] > t.shown for item in _quality(t, quality[t])],
@@ -193,9 +195,9 @@ class WriteBack:
         )
         refused = await self._send(values, patience)
         for target, _, setting in values:
-            if setting.tag in refused:
+            if refused and setting.tag in refused:
                 quality[target] = Quality.BAD  # an old value is left there
-            elif publication := latest[target]:
+            elif (publication := latest[target]) and target.live.feed.limiter.is_guarding:
                 target.live.feed.limiter.wrote(
                     setting.tag, setting.value, publication.estimate.time, limited[target]
                 )
@@ -229,10 +231,11 @@ def _quality(target: _Target, quality: Quality) -> Iterator[_Item]:
 
 
 def _values(target: _Target, values: Vector, stds: Vector) -> Iterator[_Item]:
-    for at, signal in enumerate(target.live.config.estimated):
-        for tag, numbers in ((signal.write, values), (signal.write_std, stds)):
-            if tag:
-                yield target, signal.name, Setting(tag, float(numbers[at]))
+    for at, signal in target.live.config.written:
+        if signal.write:
+            yield target, signal.name, Setting(signal.write, values.item(at))
+        if signal.write_std:
+            yield target, signal.name, Setting(signal.write_std, stds.item(at))
 
 
 def _beat(target: _Target, publication: Publication | None) -> Iterator[_Item]:

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import numpy as np
-
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Integers, Matrix
 from softsense.sensor.lab import LabResult
+from softsense.store.sample_log import by_name
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,9 +21,7 @@ class Sampled:
         return {*config.needed_inputs} <= {*self.names}
 
     def readings_for(self, config: SensorConfig) -> Matrix:
-        place = {name: at for at, name in enumerate(self.names)}
-        padded = np.column_stack([self.readings, np.full(len(self.times), np.nan)])
-        return padded[:, [place.get(signal.name, -1) for signal in config.sampled]]
+        return by_name(self.readings, self.names, [signal.name for signal in config.sampled])
 
 
 @dataclass(frozen=True, slots=True)

@@ -31,7 +31,7 @@ class Publication:
 
     @property
     def quality(self) -> Quality:
-        return quality_of(self.reasons)
+        return quality_of(self.reasons) if self.reasons else Quality.GOOD
 
 
 class Feed:
@@ -46,7 +46,8 @@ class Feed:
         self._logged = Quality.GOOD
         self.describe(config)
         self._timer: asyncio.TimerHandle | None = None
-        self._changed = asyncio.Event()
+        self._stale_at = 0.0  # by the loop's clock
+        self._changed: asyncio.Event | None = None  # made by the first who waits
         self._closed = False
 
     def describe(self, config: SensorConfig) -> None:
@@ -101,6 +102,7 @@ class Feed:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while not (self._closed or (self.latest and wanted(self.latest))):
+                    self._changed = self._changed or asyncio.Event()
                     await self._changed.wait()
         return self.latest if self.latest and wanted(self.latest) else None
 
@@ -123,15 +125,25 @@ class Feed:
             self._logged = quality
 
     def _wake(self) -> None:
-        self._changed.set()
-        self._changed = asyncio.Event()
+        if self._changed is not None:
+            self._changed.set()
+            self._changed = None
 
     def _watch_for_staleness(self, arrived_at: int) -> None:
-        if self._timer is not None:
+        """A timer that is set already is left to run, as that is cheaper than one for each."""
+        left, loop = self._stale_after - max(now() - arrived_at, 0), asyncio.get_running_loop()
+        before, self._stale_at = self._stale_at, loop.time() + left / SECOND
+        if self._timer is not None and (left <= 0 or self._stale_at < before):
             self._timer.cancel()
-        left = self._stale_after - max(now() - arrived_at, 0)
-        if left > 0:
-            loop = asyncio.get_running_loop()
-            self._timer = loop.call_later(left / SECOND, self.degrade_quality, self._stale)
-        else:
+            self._timer = None
+        if left <= 0:
             self.quality_reasons["stale"] = self._stale
+        elif self._timer is None:
+            self._timer = loop.call_at(self._stale_at, self._look, self._stale_at)
+
+    def _look(self, set_for: float) -> None:
+        self._timer = None
+        if self._stale_at <= set_for:
+            return self.degrade_quality(self._stale)
+        loop = asyncio.get_running_loop()
+        self._timer = loop.call_at(self._stale_at, self._look, self._stale_at)

@@ -14,14 +14,18 @@ from softsense.common.log_fields import about
 from softsense.config.schema import SensorConfig, Signal
 from softsense.estimation.core.arrays import Integers, Matrix
 from softsense.runtime.sensor.clock import now
+from softsense.runtime.sensor.commits import Commits
 from softsense.runtime.sensor.errors import UnavailableError
 from softsense.runtime.sensor.events import Event, HealthReset, Sampled
 from softsense.runtime.sensor.feed import Cause, Feed, Publication
+from softsense.runtime.sensor.housekeeping import Housekeeping
 from softsense.runtime.sensor.recorded import Recorded
 from softsense.runtime.sensor.restore import Rerun, checkpoint_due
 from softsense.runtime.sensor.threads import Threads
+from softsense.runtime.sensor.window_load import WindowLoad
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.quality import Quality, Reason, all_spelt
+from softsense.sensor.running_ahead import with_ordinary_sample
 from softsense.store.database import Database, StoreError
 from softsense.store.journal import SEQUENCE_RESERVE, Journal
 from softsense.store.packing import Layout
@@ -33,6 +37,7 @@ log = logging.getLogger(__name__)
 
 _LOADING_PATIENCE_SECONDS = 10
 _RETRY_SECONDS = 1
+_MOST_ORDINARY = 16  # samples; more are sooner done as a block
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -58,6 +63,7 @@ class LiveSensor:
         database: Database,
         writer: Writer,
         threads: Threads,
+        commits: Commits,
         retention: int | None,
     ) -> None:
         """`retention` serves unless the sensor file has its own."""
@@ -73,11 +79,12 @@ class LiveSensor:
         self.resumed_from: int | None = None  # when the last sample before this run arrived
         self.is_loaded = False
         self.load_problem: str | None = None
-        self._database, self._writer, self._retention = database, writer, retention
+        self._database, self.writer, self._retention = database, writer, retention
         self._upkeep = asyncio.Lock()  # history must not be trimmed while it is rerun
-        self._trimming: asyncio.Task[None] | None = None
-        self._threads = threads
+        self.threads, self._commits = threads, commits
+        self.housekeeping, self._window = Housekeeping(self), WindowLoad(self)
         self._turn = asyncio.Lock()
+        self._ticking: asyncio.Event | None = None  # an ordinary sample is being stored
         self._load_ended = asyncio.Event()
         self.is_closing = False
         self._checkpointed = 0  # the sample of the newest stored checkpoint
@@ -86,6 +93,10 @@ class LiveSensor:
     @property
     def is_up_to_date(self) -> bool:
         return self.is_loaded
+
+    @property
+    def retention(self) -> int | None:
+        return self._retention if self.config.retention is None else self.config.retention
 
     async def load(self) -> None:
         """Catch up with the journal. If that fails, this sensor alone stays out of service."""
@@ -103,7 +114,7 @@ class LiveSensor:
 
     async def _catch_up(self) -> None:
         journal = await self.open_journal(self.config)
-        rerun = await self.compute(Rerun, self.config, journal, self.should_continue)
+        rerun = await self.compute(Rerun, self.config, journal, self.should_continue, True)
         self.adopt(self.config, journal, rerun)
 
     async def open_journal(self, config: SensorConfig) -> Journal:
@@ -131,14 +142,22 @@ class LiveSensor:
         if rerun is None:
             self.sensor = self.sensor.with_config(config)
         else:
-            self.sensor, self._checkpointed = rerun.sensor, rerun.checkpointed
-            self._writer.submit(rerun.writes())
+            self.complete(rerun)
         self._note_version(extent.last if extent else None, is_first)
         if self.sensor.has_samples:
             arrived_at = extent.last_arrived_at if extent else None
             self.feed.publish(self.sensor.estimate(), "reload", arrived_at)
         else:
             self.feed.withdraw()
+
+    def complete(self, rerun: Rerun, *, is_wanted: bool = False) -> None:
+        """Go on from a rerun. That of its own file changes no estimate, but brings the window."""
+        if self.is_closing:
+            raise UnavailableError(f"{self.config.name} has been stopped.")
+        self.sensor = self.housekeeping.adopt(rerun, is_wanted=is_wanted)
+        self._checkpointed = rerun.checkpointed
+        self._window.begins_at = rerun.sensor.settled.sample if rerun.is_partial else None
+        self.writer.submit(rerun.writes())
 
     def _note_version(self, latest: int | None, is_first: bool) -> None:
         """After a change of model, the written values ramp; and again, if a stop cut that short."""
@@ -179,11 +198,11 @@ class LiveSensor:
     async def store(self, writes: list[Write]) -> None:
         """Writes that change no estimate."""
         if writes:
-            await asyncio.wrap_future(self._writer.submit(writes))
+            await asyncio.wrap_future(self.writer.submit(writes))
 
     def note(self, writes: list[Write]) -> None:
         """Writes that nothing waits for."""
-        self._writer.submit(writes)
+        self.writer.submit(writes)
 
     async def until_loaded(self) -> None:
         """Wait a little for the history to be rerun, or raise `UnavailableError`."""
@@ -194,20 +213,26 @@ class LiveSensor:
             problem = self.load_problem or "It is still rerunning its history. Try again shortly."
             raise UnavailableError(f"{self.config.name} is not running. {problem}")
 
+    async def until_whole(self) -> None:
+        """Likewise for its window, which a quick start leaves for later. Not during a turn."""
+        await self.until_loaded()
+        await self._window.wait()
+
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
         """Changes to one sensor take turns, in the order of their arrival."""
-        await self.until_loaded()
+        if not self.is_loaded:
+            await self.until_loaded()
         async with self._turn:
+            if self._ticking:
+                await self._ticking.wait()
             if self.is_closing:
                 raise UnavailableError(f"{self.config.name} has been stopped.")
             yield
 
     async def compute(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """Run in a thread. There are as many as are needed, so that no sensor waits for another."""
-        return await asyncio.get_running_loop().run_in_executor(
-            self._threads.pool, work, *arguments
-        )
+        return await asyncio.get_running_loop().run_in_executor(self.threads.pool, work, *arguments)
 
     async def take_samples(
         self,
@@ -224,7 +249,7 @@ class LiveSensor:
         """
         own = readings[:, : len(self.config.sampled)]
         names, readings = self.recorded.kept(signals, readings)
-        if names != self._layout[0] and not (patience and self._writer.problem):
+        if names != self._layout[0] and not (patience and self.writer.problem):
             with suppress(*(StoreError,) * bool(patience)):
                 layout = replace(Layout.of(self.config), sampled=names)
                 self._layout = names, await self.compute(self.journal.published.enter, layout)
@@ -232,7 +257,7 @@ class LiveSensor:
             names, readings = names[: own.shape[1]], own
             self._layout = names, self.journal.layout
 
-        def advance() -> tuple[SoftSensor, list[Write], bool]:
+        def advance() -> tuple[SoftSensor, list[Write]]:
             sensor, rows = self.sensor.with_samples(times, own, explain=len(times) > 1)
             estimate = sensor.estimate()
             if limits := self.feed.limiter.limit(estimate).reasons:
@@ -244,10 +269,15 @@ class LiveSensor:
             due = checkpoint_due(sensor, self.journal, self._checkpointed)
             if due:
                 self._checkpointed = sensor.settled.sample
-            write = self.journal.published.write(self._layout[1], readings, rows, arrived_at)
-            return sensor, [write, *due], bool(due)
+            published, layout = self.journal.published, self._layout[1]
+            if len(times) == 1 and not rows.quality[0]:
+                return sensor, [published.write_good(layout, readings, estimate, arrived_at), *due]
+            return sensor, [published.write(layout, readings, rows, arrived_at), *due]
 
-        sensor, writes, has_checkpoint = await self._threads.queue(advance)
+        # Or a site that had fallen behind would stay on the slow path, and so stay behind.
+        is_few = self.config.is_polled and len(times) <= _MOST_ORDINARY
+        ordinary = self._ordinary(times.tolist(), readings, arrived_at) if is_few else None
+        sensor, writes = ordinary or await self.threads.queue(advance)
         if self._is_ramping and not self.feed.limiter.is_ramping:
             self._is_ramping = False
             writes.append(self.journal.versions.ramp_ended())
@@ -257,10 +287,49 @@ class LiveSensor:
             self.tell(Sampled(times, names, readings, arrived_at))
         self.counts.samples += len(times)
         self.counts.missed_samples += passed - len(times)
-        if (has_checkpoint or self._trimming is None) and not self._upkeep.locked():
-            self._trimming = asyncio.create_task(self._trim())
+        if len(writes) > 1 and not ordinary:  # history may be trimmed up to a new checkpoint
+            self.housekeeping.wake()
+        self.housekeeping.note(sensor)
         assert self.feed.latest is not None
         return self.feed.latest
+
+    def take_ordinary_sample(
+        self, time: int, readings: Matrix, arrived_at: int, patience: float
+    ) -> bool:
+        """A polled one, at once and with no task of its own. False if it needs `take_samples`.
+
+        `readings` has one row, of its own signals.
+        """
+        if self._ticking or self._turn.locked() or self.followers or self._is_ramping:
+            return False
+        if not self.is_loaded or self.is_closing or self._layout[1] != self.journal.layout:
+            return False
+        if (ordinary := self._ordinary([time], readings, arrived_at)) is None:
+            return False
+        sensor, writes = ordinary
+
+        def publish() -> None:
+            self._ticking, self.sensor = None, sensor
+            self.counts.samples += 1
+            self.feed.publish(sensor.estimate(), "sample", arrived_at)
+
+        self._ticking = self._commits.attempt(writes, patience, publish)
+        return True
+
+    def _ordinary(
+        self, times: list[int], readings: Matrix, arrived_at: int
+    ) -> tuple[SoftSensor, list[Write]] | None:
+        """By the quick step, if each sample is good."""
+        sensor, writes, own = self.sensor, [], len(self.config.sampled)
+        for at, time in enumerate(times):
+            if (after := with_ordinary_sample(sensor, time, readings[at : at + 1, :own])) is None:
+                return None
+            sensor, write = after, self.journal.published.write_good
+            writes.append(write(self._layout[1], readings[at], sensor.estimate(), arrived_at))
+        limiter = self.feed.limiter
+        if limiter.is_guarding and limiter.limit(sensor.estimate()).reasons:
+            return None
+        return sensor, writes
 
     async def reset_health(self, by: str) -> None:
         """Alarms start afresh, and suspect inputs are accepted as they now read."""
@@ -277,18 +346,6 @@ class LiveSensor:
             self.tell(HealthReset())
         name = self.config.name
         log.info("%s: %s reset its health.", name, by, extra=about("health_reset", sensor=name))
-
-    async def _trim(self) -> None:
-        """Remove what is past retention, a stretch at a time, so that other writes get between."""
-        async with self._upkeep:
-            kept = self.config.retention if self.config.retention is not None else self._retention
-            with suppress(StoreError):  # the next checkpoint brings another try
-                while kept is not None and not self.is_closing:
-                    grid, sensor = self.sensor.grid, self.sensor
-                    before = min(grid.time(sensor.latest) - kept, grid.time(sensor.settled.sample))
-                    if not (writes := await self.compute(self.journal.trimming, before)):
-                        break
-                    await self.store(writes)
 
     async def store_and_publish(
         self,
@@ -310,22 +367,19 @@ class LiveSensor:
             }
             writes = [*writes, *self.journal.judging(new)]
         sequence = self.feed.sequence
-        reserving = sequence > self._reserved_after + SEQUENCE_RESERVE // 10
-        if reserving:
-            writes = [*writes, self.journal.reserve_sequences(sequence)]
+        if sequence > self._reserved_after + SEQUENCE_RESERVE // 10:
 
-        def note_reserve(stored: Future[None]) -> None:
-            if reserving and stored.exception() is None:
-                self._reserved_after = sequence
+            def note_reserve(stored: Future[None]) -> None:
+                if stored.exception() is None:
+                    self._reserved_after = sequence
 
-        future = self._writer.submit(writes)
-        future.add_done_callback(note_reserve)
-        stored = self._threads.follow(future)
+            self.writer.submit([self.journal.reserve_sequences(sequence)]).add_done_callback(
+                note_reserve
+            )
         if patience is None:
-            await stored
+            await self.threads.follow(self.writer.submit(writes))
         else:
-            stored.add_done_callback(asyncio.Future.exception)  # the writer has logged it
-            await asyncio.wait([stored], timeout=0 if self._writer.problem else patience)
+            await self._commits.attempt(writes, patience).wait()
         self.sensor = sensor
         if estimates:
             self.feed.sequence += estimates - 1
@@ -339,8 +393,11 @@ class LiveSensor:
 
     async def until_idle(self) -> None:
         """After `close`, until nothing more of it can reach the journal."""
+        await self.housekeeping.end()
+        await self._window.end()
         async with self._upkeep, self._turn:
-            pass
+            if self._ticking:
+                await self._ticking.wait()
 
     def note_tag(self, code: str, tag: str, signal: str | None, problem: str | None) -> None:
         """Keep a tag's problem for the sensor's status, and log it when it starts and ends."""

@@ -2,24 +2,26 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from softsense.common.times import format_time
+from softsense.common.times import LAST_TIME, format_time
 from softsense.config.schema import SensorConfig
 from softsense.estimation.core.arrays import Integers, Matrix
+from softsense.runtime.sensor.errors import UnavailableError
 from softsense.sensor.engine import SoftSensor
 from softsense.sensor.grid import Grid
 from softsense.sensor.lab import LabResult, Verdict, is_usable
+from softsense.sensor.shelf import History
 from softsense.sensor.state_transfer import transfer_state
 from softsense.sensor.window import SensorCheckpoint
 from softsense.store.journal import Journal
+from softsense.store.packing import Saved
 from softsense.store.sample_log import Extent, StoredSamples
 from softsense.store.writer import Write
 
 log = logging.getLogger(__name__)
-
-_CHECKPOINT_SAMPLES = 1000  # at least; else one for each window
 
 
 class Rerun:
@@ -31,14 +33,21 @@ class Rerun:
     sensor: SoftSensor
     extent: Extent | None
     lacks_history: bool  # it starts late, since the samples before lack one of its inputs
+    is_partial: bool  # it starts inside the window, so it can take samples but no lab result
+    history: History
     _results: set[LabResult]
     _resets: set[int]
     _since: int
 
     def __init__(
-        self, config: SensorConfig, journal: Journal, should_continue: Callable[[], bool]
+        self,
+        config: SensorConfig,
+        journal: Journal,
+        should_continue: Callable[[], bool],
+        may_be_partial: bool = False,
     ) -> None:
         """It stops early, with an unfinished sensor, once `should_continue` is false."""
+        self._may_be_partial = may_be_partial
         self._config, self._journal, self._should_continue = config, journal, should_continue
         self._writes: list[Write] = []
         self._begin()
@@ -72,11 +81,15 @@ class Rerun:
         self.extent, self._writes, self.checkpointed = journal.samples.extent(), [], 0
         self._verdicts: dict[str, Verdict] = {}  # those that are final
         self._judged_from: int | None = None
-        self.lacks_history = False
+        self.lacks_history = self.is_partial = False
         if self.extent is None:
+            self.history = partial(_readings, config, journal, -LAST_TIME)
             self.sensor = SoftSensor(config, journal.lab.counting(None))
             return
-        grid, start, self._next = _start(config, journal, self.extent)
+        recent = _recent(config, journal, self.extent) if self._may_be_partial else None
+        grid, start, self._next = recent or _start(config, journal, self.extent)
+        self.is_partial = recent is not None
+        self.history = partial(_readings, config, journal, self._next)
         self.lacks_history = isinstance(start, int) and self._next > self.extent.first
         self._since = self._next - config.sample_time
         self._results = {r for r in journal.lab.counting(self._since) if is_usable(config, r)}
@@ -85,7 +98,10 @@ class Rerun:
         self.sensor = SoftSensor(config, self._results, grid, start, resets)
         self.checkpointed = self.sensor.settled.sample
         self._judged_from = grid.first_time(self.checkpointed)
-        self._writes.append(journal.drop_outdated(self.extent))
+        if self.is_partial:  # the run that kept its checkpoint has seen to these
+            self._judged_from = None
+        else:
+            self._writes.append(journal.drop_outdated(self.extent))
         self._run()
 
     def _run(self) -> None:
@@ -105,16 +121,30 @@ class Rerun:
 def checkpoint_due(sensor: SoftSensor, journal: Journal, last: int) -> list[Write]:
     """`last` is the sample of the newest stored one."""
     checkpoint = sensor.settled
-    if checkpoint.sample < last + max(sensor.config.window_samples, _CHECKPOINT_SAMPLES):
+    if checkpoint.sample < last + journal.checkpoint_spacing:
         return []
     return journal.keep_checkpoint(checkpoint, sensor.grid.time(checkpoint.sample))
+
+
+def _recent(
+    config: SensorConfig, journal: Journal, extent: Extent
+) -> tuple[Grid, SensorCheckpoint, int] | None:
+    found = journal.recent_checkpoint(max(extent.last - config.window, extent.first), extent.last)
+    if found is None or journal.samples.last_without(config.needed_inputs, found.time) is not None:
+        return None
+    return _at(found, config.sample_time)
+
+
+def _at(found: Saved, step: int) -> tuple[Grid, SensorCheckpoint, int]:
+    """The checkpoint has the true count, even if the very first samples are not stored."""
+    grid = Grid(found.time - found.checkpoint.sample * step, step)
+    return grid, found.checkpoint, found.time - step
 
 
 def _start(
     config: SensorConfig, journal: Journal, extent: Extent
 ) -> tuple[Grid, SensorCheckpoint | int, int]:
     """The grid, where on it the sensor starts, and the time of the first sample to read."""
-    step = config.sample_time
     grid = Grid.starting(extent.first, config)
     window_start = grid.at_or_before(extent.last) - config.window_samples + 1
     anchor = journal.anchor(extent)
@@ -124,12 +154,7 @@ def _start(
         config.needed_inputs, found.time if found else extent.first
     )
     if found and lacking is None:
-        # The checkpoint has the true count, even if the very first samples are not stored.
-        return (
-            Grid(found.time - found.checkpoint.sample * step, step),
-            found.checkpoint,
-            found.time - step,
-        )
+        return _at(found, config.sample_time)
     if anchor is not None:
         # The first sample stays number 0, and a new grid passes through it.
         origin = anchor.time - anchor.checkpoint.sample * (
@@ -155,6 +180,21 @@ def _start(
         transfer_state(config, anchor.checkpoint, states, anchor.inputs, sample),
         anchor.time,
     )
+
+
+def _readings(
+    config: SensorConfig, journal: Journal, since: int, grid: Grid, first: int, stop: int
+) -> Matrix:
+    """What a rerun that read from the time `since` was given."""
+    readings, latest = np.full((stop - first, len(config.sampled)), np.nan), first - 1
+    for stored in journal.samples.since(max(grid.time(first - 1), since), grid.time(stop)):
+        times, own = _on_grid(stored, grid, after=latest)
+        samples = grid.nearest(times)
+        readings[samples[samples < stop] - first] = own[samples < stop]
+        latest = int(samples.max(initial=latest))
+    if grid.time(first) < journal.kept_from:
+        raise UnavailableError("Retention has just removed that part of the window. Try again.")
+    return readings
 
 
 def _on_grid(stored: StoredSamples, grid: Grid, after: int) -> tuple[Integers, Matrix]:

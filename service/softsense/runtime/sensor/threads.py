@@ -7,13 +7,14 @@ all their results back.
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
 _LIMIT_THREADS = 10_000
 _HELD_UP_SECONDS = 0.02
+_LOADS_AT_ONCE, _LONG_LOAD_SECONDS, _LONGEST_PAUSE_SECONDS = 2, 5, 0.1
 
 T = TypeVar("T")
 
@@ -28,6 +29,35 @@ class Threads:
         self._ended: deque[tuple[asyncio.Future[Any], Any, BaseException | None]] = deque()
         self._is_watching = self._is_called = False
         self._begun = 0  # jobs
+        self._loads, self._spare = asyncio.Semaphore(_LOADS_AT_ONCE), asyncio.Lock()
+
+    async def in_order(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """A few at a time, as more only fight for the processor. A long one holds up no other."""
+        await self._begin(work, None)
+
+    async def in_spare_time(self, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Likewise, but one at a time, and for no more than half of the time."""
+        await self._spare.acquire()
+        await self._begin(work, self._spare)
+
+    async def _begin(
+        self, work: Callable[[], Coroutine[Any, Any, None]], held: asyncio.Lock | None
+    ) -> None:
+        task, pause = None, 0.0
+        try:
+            try:
+                async with self._loads:
+                    began, task = self._loop.time(), asyncio.create_task(work())
+                    await asyncio.wait([task], timeout=_LONG_LOAD_SECONDS)
+                    pause = min(self._loop.time() - began, _LONGEST_PAUSE_SECONDS)
+            finally:
+                if held is not None:
+                    self._loop.call_later(pause, held.release)
+            await task
+        finally:
+            if task is not None and not task.done():
+                task.cancel()
+                await asyncio.wait([task])
 
     def queue(self, work: Callable[[], T]) -> "asyncio.Future[T]":
         """For short work. If some turns out long, another thread takes over what is behind it."""

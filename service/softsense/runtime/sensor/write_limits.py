@@ -3,12 +3,14 @@ last told."""
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 from softsense.common.times import MINUTE
 from softsense.config.schema import UNLIMITED, SensorConfig, Signal
 from softsense.config.tags import Tag
 from softsense.estimation.core.arrays import Vector
+from softsense.estimation.kernels.wrapping import turns
 from softsense.sensor.estimate import Estimate
 from softsense.sensor.quality import Reason
 
@@ -49,7 +51,7 @@ class WriteLimiter:
         self.describe(config)
 
     def describe(self, config: SensorConfig) -> None:
-        self._step = config.sample_time
+        self._config, self._step = config, config.sample_time
         self._guarded = [
             (at, s, s.write)
             for at, s in enumerate(config.estimated)
@@ -67,6 +69,10 @@ class WriteLimiter:
     @property
     def is_ramping(self) -> bool:
         return bool(self._ramps)
+
+    @property
+    def is_guarding(self) -> bool:
+        return bool(self._guarded)
 
     def begin_ramps(self, time: int) -> None:
         """The model has changed, after the sample of this time."""
@@ -104,8 +110,11 @@ class WriteLimiter:
         for at, signal, tag in self._guarded:
             value, (low, high) = float(values[at]), signal.write_limits
             written = self._written.get(tag, _NOTHING)
+            near = partial(self._near, at)
             if (ramp := self._ramps.get(tag)) is not None:
-                following = self._followed(ramp, signal, estimate.time, written.last - value)
+                following = self._followed(
+                    ramp, signal, estimate.time, near(written.last, value) - value
+                )
                 ramps[tag] = ramp, following
                 added = (
                     following.offset * (1 - following.passed / signal.write_ramp)
@@ -115,7 +124,7 @@ class WriteLimiter:
                 value, stds[at] = value + added, math.hypot(stds[at], added)
             start = written.before if written.time == estimate.time else written.last
             allowed = min(max(value, low), high)
-            for origin in (start, written.last):
+            for origin in (near(start, allowed), near(written.last, allowed)):
                 if abs(allowed - origin) > signal.write_max_step:
                     allowed = origin + math.copysign(signal.write_max_step, allowed - origin)
             values[at] = allowed = min(max(allowed, low), high)
@@ -123,7 +132,12 @@ class WriteLimiter:
                 key = "write_limits" if allowed in (low, high) else "write_max_step"
                 message = f"{signal.name} is {value:.6g}, but {key} lets {allowed:.6g} be written."
                 reasons.append(Reason("write_limited", signal.name, message))
-        return Limited(values, stds, tuple(reasons), ramps)
+        return Limited(self._config.shown(values), stds, tuple(reasons), ramps)
+
+    def _near(self, at: int, value: float, other: float) -> float:
+        """A signal that wraps goes the short way round, unless it has limits to stay within."""
+        dials, is_free = self._config.dials, self._config.estimated[at].write_limits == UNLIMITED
+        return value - turns(value - other, dials.periods[at]) if dials and is_free else value
 
     def _followed(self, ramp: _Ramp, signal: Signal, time: int, gap: float) -> _Ramp | None:
         """The ramp at a sample, or None once it is over. Unwritten samples do not advance it."""

@@ -63,9 +63,10 @@ export function labOf(sensor) {
 
   /** Whether to overrule the gate; or null if the operator thinks better of it. */
   async function vet(result, id) {
-    const { measurement, sampled_at, value } = result;
+    const { measurement, sampled_at } = result;
     const expected = await sensor.get("lab-expectation", { measurement, sampled_at, id });
-    const { outlier_low: low, outlier_high: high } = expected;
+    const { outlier_low: low, outlier_high: high, wraps_at: turn } = expected;
+    const value = result.value - (turn ? turn * Math.round((result.value - expected.value) / turn) : 0);
     if (low == null || (value >= low && value <= high)) return false;
     const isSure = await ask({
       title: "Is this result right?",
