@@ -22,8 +22,7 @@ def install():
     (HOME / "node_modules").mkdir(exist_ok=True)
     with FileLock(HOME / "node_modules" / ".lock"):
         if not (HOME / "node_modules" / ".package-lock.json").exists():
-            options = ["--ignore-scripts", "--no-package-lock", "--no-audit", "--no-fund"]
-            subprocess.run([shutil.which("npm"), "install", *options], cwd=HOME, check=True)
+            subprocess.run([shutil.which("npm"), "install"], cwd=HOME, check=True)
 
 
 class NodeServer:
