@@ -121,6 +121,23 @@ def test_journal_of_format_2_opens_whole(services):
     }
 
 
+def test_journal_of_format_4_opens_whole_with_its_challenger(services):
+    """Made from u = 0 and y = 3, 6 at 0 s and 1 s; a lab 12 at 1 s; and y = 9 at 2000 s.
+
+    The challenger's prior of 0 weighs as much as four readings.
+    """
+    execute(services.store, (Path(__file__).parent / "format_4.sql").read_text())
+    own = stored_sensor(4)
+    states = [{"name": "x", "initial_std": 0.5}]
+    api = services.start(own, own | {"name": "rival", "challenges": "walk", "states": states})
+    for client, prior in ((api, 1), (services.client(api.url, "rival"), 4)):
+        expected = [3 / (1 + prior), 9 / (2 + prior), 30 / (4 + prior)]
+        assert client.read("state")["x"] == pytest.approx(expected[-1:])
+        history = client.read("history", **{"from": at(0)})
+        assert history["signals"]["x"]["value"] == pytest.approx(expected)
+        assert history["quality"] == ["good", "good", "uncertain"]
+
+
 def test_kill_during_a_migration_leaves_the_old_format_whole(services):
     """It dies after its last change to the tables, just before the commit."""
     execute(services.store, (Path(__file__).parent / "format_1.sql").read_text())
