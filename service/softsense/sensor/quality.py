@@ -1,6 +1,6 @@
 """Quality, and the reasons for it."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeAlias
@@ -70,5 +70,5 @@ def all_spelt(reasons: Iterable[Reason]) -> str:
     return " ".join(dict.fromkeys(spelt(reason.code, reason.signal) for reason in reasons))
 
 
-def quality_of(reasons: Iterable[Reason]) -> Quality:
-    return max((QUALITY_OF_REASON[reason.code] for reason in reasons), default=Quality.GOOD)
+def quality_of(reasons: Collection[Reason]) -> Quality:
+    return max(QUALITY_OF_REASON[reason.code] for reason in reasons) if reasons else Quality.GOOD

@@ -122,16 +122,16 @@ class FolderWatch:
                 await listing.renew()
                 with suppress(StoreError, UnavailableError):  # the next look tries again
                     if live.is_loaded and (reader is None or reader.config is not live.config):
-                        live.forget_problems("lab_file")
+                        live.problems.forget("lab_file")
                         memos = await live.compute(live.journal.memos.starting_with, _PREFIX)
                         reader = _Reader(live, folder, memos)
                     if reader is not None:
-                        live.note_problem("lab_file", "", None, listing.problem)
+                        live.problems.note("lab_file", "", None, listing.problem)
                         if listing.problem is None:
                             await reader.take_news(listing)
                 await asyncio.sleep(LOOK_SECONDS)
         finally:
-            live.forget_problems("lab_file")
+            live.problems.forget("lab_file")
             del self._tasks[live]
 
 
@@ -159,7 +159,7 @@ class _Reader:
             if not is_done and not await self._take(name, stamp, memo):
                 unread.add(name)
         for name in (self._taken.keys() | self._unread) - listing.names:
-            live.note_problem("lab_file", name, None, None)
+            live.problems.note("lab_file", name, None, None)
         old = [s for s, memo in self._memos.items() if memo["at"] < now() - _REMEMBERED]
         if gone := [source for source in old if source not in present][:1000]:
             await live.store(live.journal.memos.forgetting(gone))
@@ -182,7 +182,7 @@ class _Reader:
             problems.append(str(error))
         except OSError as error:  # as on Windows, while its writer still has it open
             problem = f"{path}: cannot be read: {error.strerror}. Check its permissions."
-            live.note_problem("lab_file", name, None, problem)
+            live.problems.note("lab_file", name, None, problem)
             return False
         except UnavailableError:
             raise
@@ -206,7 +206,7 @@ class _Reader:
             rows = {key: rows[key] for key in map(_key, found) if key in rows}
         more = f" {len(problems) - 1:,} more of its rows were refused." * (len(problems) > 1)
         problems += map(_as_keys, read.doubts)
-        live.note_problem("lab_file", name, None, problems[0] + more if problems else None)
+        live.problems.note("lab_file", name, None, problems[0] + more if problems else None)
         # One with a problem is read again after a restart or a reload, which may have cured it.
         memo = {
             "at": now(),

@@ -70,7 +70,7 @@ class _Route(ABC):
             raw = reading.raw if key == "time" else raw
             is_blank = key in self.typed and reading.problem == _NO_NUMBER  # or a date
             is_read = numbers[key] is not None or is_blank
-            self.live.note_tag(
+            self.live.problems.note_tag(
                 "read_failed", tag.text, self.name, None if is_read else reading.problem
             )
         look = _Look(time, self._seen_at, numbers, raw)
@@ -141,7 +141,7 @@ class _Route(ABC):
         except (InputError, ConflictError) as error:
             memo["answer"] = TIME_REFUSED if isinstance(error, _TimeError) else VALUE_REFUSED
             problem = f"A result for {self.name} from its tags was refused: {error}"
-        self.live.note_problem("lab_tags", self._source, self.name, problem)
+        self.live.problems.note("lab_tags", self._source, self.name, problem)
 
 
 class _Entry(_Route):
@@ -285,5 +285,5 @@ async def _acknowledge(connection: Connection, entry: _Entry, setting: Setting) 
     entry.told = -1
     with suppress(UnreachableError):
         problem = (await connection.write([setting])).get(setting.tag)
-        entry.live.note_tag("write_refused", setting.tag.text, entry.name, problem)
+        entry.live.problems.note_tag("write_refused", setting.tag.text, entry.name, problem)
         entry.told = -1 if problem else int(setting.value)

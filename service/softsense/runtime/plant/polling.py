@@ -88,7 +88,7 @@ class Intake:
         for signal, tag in zip(signals, tags, strict=False):
             numbers.append(number_of(reading := readings[tag], live.config, signal))
             problem = reading.problem if math.isnan(numbers[-1]) else None
-            live.note_tag("read_failed", str(tag), signal.name, problem)
+            live.problems.note_tag("read_failed", str(tag), signal.name, problem)
         return tags, numbers
 
     async def run(self) -> None:

@@ -143,7 +143,7 @@ class WriteBack:
             return False
         if taken := self._claims.take(target, live.config, self._connection.namespaces):
             live.feed.limiter.forget_last_written()
-            live.note_tag("write_refused", taken[0].text, None, taken[1])
+            live.problems.note_tag("write_refused", taken[0].text, None, taken[1])
         elif live.feed.limiter.unknown():  # a reload has guarded another tag since they were read
             self._mark(target)
             return False
@@ -221,7 +221,7 @@ class WriteBack:
         for target, signal, setting in items:
             if refused or target.live.problems:
                 problem = refused.get(setting.tag)
-                target.live.note_tag("write_refused", setting.tag.text, signal, problem)
+                target.live.problems.note_tag("write_refused", setting.tag.text, signal, problem)
         return refused
 
 

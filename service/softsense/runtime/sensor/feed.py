@@ -31,7 +31,7 @@ class Publication:
 
     @property
     def quality(self) -> Quality:
-        return quality_of(self.reasons) if self.reasons else Quality.GOOD
+        return quality_of(self.reasons)
 
 
 class Feed:

@@ -19,6 +19,7 @@ from softsense.runtime.sensor.errors import UnavailableError
 from softsense.runtime.sensor.events import Event, HealthReset, Sampled
 from softsense.runtime.sensor.feed import Cause, Feed, Publication
 from softsense.runtime.sensor.housekeeping import Housekeeping
+from softsense.runtime.sensor.problems import Problems
 from softsense.runtime.sensor.recorded import Recorded
 from softsense.runtime.sensor.restore import Rerun, checkpoint_due
 from softsense.runtime.sensor.threads import Threads
@@ -69,7 +70,7 @@ class LiveSensor:
         """`retention` serves unless the sensor file has its own."""
         self.config = config
         self.feed = Feed(config)
-        self.problems: dict[tuple[str, str], Reason] = {}  # by code, and tag or file
+        self.problems = Problems(config.name)
         self.counts = Counts()
         self.recorded = Recorded(config)
         self.followers: dict[object, Callable[[Event], None]] = {}
@@ -133,7 +134,7 @@ class LiveSensor:
             self.feed.sequence = self._reserved_after = journal.last_sequence
             self.resumed_from = extent.last_arrived_at if extent else None
             self.versions = journal.versions_at_entry
-        self.config, self.journal, self.problems = config, journal, {}
+        self.config, self.journal, self.problems = config, journal, Problems(config.name)
         self.is_loaded, self.load_problem = True, None
         self.recorded.describe(config, extent.last_sampled if extent else ())
         self._layout = [signal.name for signal in config.sampled], journal.layout
@@ -398,28 +399,3 @@ class LiveSensor:
         async with self._upkeep, self._turn:
             if self._ticking:
                 await self._ticking.wait()
-
-    def note_tag(self, code: str, tag: str, signal: str | None, problem: str | None) -> None:
-        """Keep a tag's problem for the sensor's status, and log it when it starts and ends."""
-        if problem is not None:
-            verb = "read" if code == "read_failed" else "written"
-            self.note_problem(code, tag, signal, f"{tag} cannot be {verb}: {problem}.")
-        elif self.problems and self.problems.pop((code, tag), None) is not None:
-            fields = about("tag_recovered", tag, self.config.name)
-            log.info("%s: %s works again.", self.config.name, tag, extra=fields)
-
-    def note_problem(
-        self, code: str, subject: str, signal: str | None, message: str | None
-    ) -> None:
-        """It ends when there is no `message`."""
-        if message is None:
-            self.problems.pop((code, subject), None)
-            return
-        message = message.encode(errors="replace").decode()  # a file's name may be any bytes
-        if (code, subject) not in self.problems:
-            name = self.config.name
-            log.warning("%s: %s", name, message, extra=about(code, subject, name))
-        self.problems[code, subject] = Reason(code, signal, message)
-
-    def forget_problems(self, code: str) -> None:
-        self.problems = {key: reason for key, reason in self.problems.items() if key[0] != code}

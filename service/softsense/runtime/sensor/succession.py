@@ -91,7 +91,7 @@ class _Successor:
             f"The changed file has too little history of {new or 'its inputs'}. The old model "
             "publishes until the new one has read enough, and is as sure or has had a lab result."
         )
-        live.note_problem("catching_up", "", None, message)
+        live.problems.note("catching_up", "", None, message)
 
     def _hear(self, event: Event) -> None:
         if not isinstance(event, Sampled) or event.suffices(self._config):
