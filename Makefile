@@ -18,8 +18,8 @@ test-windows:
 		$(if $(ALL),,-m "not slow") $(ARGS) </dev/null
 
 # In about an hour, on a machine that does nothing else. Or some: make bench ONLY="filters serving"
-ONLY ?= filters nonlinear serving whole_site takeover step_cost sampled_filters long_history \
-	accuracy detection fitted_faults fitted_cost
+ONLY ?= filters nonlinear serving whole_site takeover journal_size step_cost sampled_filters \
+	long_history accuracy detection fitted_faults fitted_cost
 bench: .venv/installed-dev
 	@$(BIN)/pip install --quiet --editable '.[bench]'
 	@set -e; for name in $(ONLY); do \
