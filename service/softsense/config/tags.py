@@ -14,7 +14,7 @@ _NODE_ID = re.compile(r"(?:ns=(\d{1,5});|nsu=([^;]+);)?([isgb])=(.+)", re.A)
 _ELEMENT = re.compile(r"(.+)\[(\d{1,9})\]", re.A)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Tag:
     """A node's address. The namespace is an index, or a URI to look up on each connect."""
 

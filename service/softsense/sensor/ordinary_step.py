@@ -35,13 +35,16 @@ _FIELDS = "values", "stds", "measured", "u", "x", "P", "w", "x_next", "P_next", 
 
 
 class Stepped(Estimate):
-    """Its arrays are views of one, which are made only when they are asked for."""
+    """Its arrays are views of one. Most are made only when they are asked for."""
 
     sample = time = 0
+    values = stds = np.empty(0)
     reasons, memory = (), MappingProxyType(dict[str, Matrix]())
 
     def __init__(self, sample: int, time: int, numbers: Vector, places: dict[str, slice]) -> None:
-        vars(self).update(sample=sample, time=time, _numbers=numbers, _places=places)
+        own = vars(self)
+        own["sample"], own["time"], own["_numbers"], own["_places"] = sample, time, numbers, places
+        own["values"], own["stds"] = numbers[places["values"]], numbers[places["stds"]]
 
     def _part(self, name: str) -> Vector:
         own = vars(self)
@@ -52,8 +55,6 @@ class Stepped(Estimate):
         x = self._part(mean)
         return Belief._computed(x, self._part(covariance).reshape(len(x), len(x)))
 
-    values = property(lambda self: self._part("values"))
-    stds = property(lambda self: self._part("stds"))
     measured = property(lambda self: self._part("measured"))
     u = property(lambda self: self._part("u"))
     w = property(lambda self: self._part("w"))

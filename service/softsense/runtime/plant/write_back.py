@@ -16,7 +16,8 @@ from softsense.opcua.slow_tags import patience_for
 from softsense.runtime.plant.tag_claims import Claims
 from softsense.runtime.sensor.feed import Publication
 from softsense.runtime.sensor.live import LiveSensor
-from softsense.runtime.sensor.write_limits import Limited
+from softsense.runtime.sensor.write_limits import Limited, WriteLimiter
+from softsense.sensor.estimate import Estimate
 from softsense.sensor.quality import Quality, quality_of
 
 _SIGN_OFF_SECONDS = 2
@@ -24,11 +25,12 @@ _APART_AT_ONCE, _MOST_SLACK = 64, 16
 _CODES = {Quality.GOOD: 192, Quality.UNCERTAIN: 64, Quality.BAD: 0}
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class _Target:
     """One sensor's tags, and what the plant was last told."""
 
     live: LiveSensor
+    limiter: WriteLimiter
     quality_tag: Tag | None
     heartbeat_tag: Tag | None
     listener: Callable[[], None] = lambda: None
@@ -56,10 +58,10 @@ class WriteBack:
         self._turns, self._slack = asyncio.Semaphore(_APART_AT_ONCE), 1
 
     def add(self, live: LiveSensor) -> None:
-        target = _Target(live, *live.config.status_tags)
+        target = _Target(live, live.feed.limiter, *live.config.status_tags)
         target.listener = partial(self._mark, target)
         live.feed.listeners.append(target.listener)
-        live.feed.limiter.forget_last_written()
+        target.limiter.forget_last_written()
         self._targets[live] = target
         self._mark(target)
 
@@ -142,16 +144,16 @@ class WriteBack:
         if self._targets.get(live) is not target:
             return False
         if taken := self._claims.take(target, live.config, self._connection.namespaces):
-            live.feed.limiter.forget_last_written()
+            target.limiter.forget_last_written()
             live.problems.note_tag("write_refused", taken[0].text, None, taken[1])
-        elif live.feed.limiter.unknown():  # a reload has guarded another tag since they were read
-            self._mark(target)
+        elif target.limiter.is_guarding and target.limiter.unknown():
+            self._mark(target)  # a reload has guarded another tag since they were read
             return False
         return taken is None
 
     def _doubt(self, target: _Target) -> None:
         target.shown = Quality.GOOD
-        target.live.feed.limiter.forget_last_written()
+        target.limiter.forget_last_written()
         self._mark(target)
 
     def _mark(self, target: _Target) -> None:
@@ -161,7 +163,10 @@ class WriteBack:
     async def _learn_starts(self, targets: list[_Target], patience: float | None) -> None:
         """A step is limited from what the tag holds, which after a pause only the plant knows."""
         unknown = [
-            (t.live.feed.limiter, tag) for t in targets for tag in t.live.feed.limiter.unknown()
+            (t.limiter, tag)
+            for t in targets
+            if t.limiter.is_guarding
+            for tag in t.limiter.unknown()
         ]
         values = [math.nan] * len(unknown)
         try:
@@ -185,8 +190,9 @@ class WriteBack:
         limited: dict[_Target, Limited] = {}
         for target, publication in latest.items():
             if publication and quality[target] is not Quality.BAD:
-                limited[target] = allowed = target.live.feed.limiter.limit(publication.estimate)
-                if allowed.reasons:
+                allowed: Estimate | Limited = publication.estimate
+                if target.limiter.is_guarding:
+                    limited[target] = allowed = target.limiter.limit(publication.estimate)
                     quality[target] = max(quality[target], quality_of(allowed.reasons))
                 values += _values(target, allowed.values, allowed.stds)
         await self._send(
@@ -194,11 +200,11 @@ class WriteBack:
             patience,
         )
         refused = await self._send(values, patience)
-        for target, _, setting in values:
-            if refused and setting.tag in refused:
+        for target, _, setting in values if refused or limited else ():
+            if setting.tag in refused:
                 quality[target] = Quality.BAD  # an old value is left there
-            elif (publication := latest[target]) and target.live.feed.limiter.is_guarding:
-                target.live.feed.limiter.wrote(
+            elif (publication := latest[target]) and target in limited:
+                target.limiter.wrote(
                     setting.tag, setting.value, publication.estimate.time, limited[target]
                 )
         await self._send(
@@ -208,7 +214,7 @@ class WriteBack:
         for target in latest:
             target.shown = quality[target]
             if target.shown is Quality.BAD:  # so an operator may take the tags over
-                target.live.feed.limiter.forget_last_written()
+                target.limiter.forget_last_written()
 
     async def _send(self, items: list[_Item], patience: float | None) -> Collection[Tag]:
         """Returns the tags whose writes were refused."""

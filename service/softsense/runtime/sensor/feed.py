@@ -21,7 +21,7 @@ _STOPPED = Reason("stopped", None, "The sensor has been stopped.")
 Cause: TypeAlias = Literal["sample", "lab", "reload", "status"]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # not frozen, which would take three times as long to make
 class Publication:
     sequence: int
     cause: Cause
@@ -71,11 +71,8 @@ class Feed:
         if arrived_at is not None:
             self._watch_for_staleness(arrived_at)
         self.sequence += 1
-        reasons = (
-            *self.quality_reasons.values(),
-            *estimate.reasons,
-            *self.limiter.limit(estimate).reasons,
-        )
+        limits = self.limiter.limit(estimate).reasons if self.limiter.is_guarding else ()
+        reasons = (*self.quality_reasons.values(), *estimate.reasons, *limits)
         self.latest = Publication(self.sequence, cause, estimate, reasons)
         self._log(self.latest.quality, reasons)
         self._wake()

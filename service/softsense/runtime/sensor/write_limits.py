@@ -59,6 +59,7 @@ class WriteLimiter:
             and s.write in config.written_tags
             and (s.write_limits, s.write_max_step, s.write_ramp) != (UNLIMITED, math.inf, 0)
         ]
+        self.is_guarding = bool(self._guarded)
         self._written = {
             tag: self._written[tag] for _, _, tag in self._guarded if tag in self._written
         }
@@ -69,10 +70,6 @@ class WriteLimiter:
     @property
     def is_ramping(self) -> bool:
         return bool(self._ramps)
-
-    @property
-    def is_guarding(self) -> bool:
-        return bool(self._guarded)
 
     def begin_ramps(self, time: int) -> None:
         """The model has changed, after the sample of this time."""
