@@ -26,7 +26,13 @@ from softsense.store.schema import FORMAT_VERSION, journal_format
 
 log = logging.getLogger(__name__)
 
-_KEPT_LOG_BYTES = 8 << 20  # what is left of the write-ahead log after a large transaction
+# A tick changes a page for each sensor, and the next ticks change the same ones. So the writer
+# keeps them in memory, and a long write-ahead log lets a checkpoint copy each once for many ticks.
+_WRITING = (
+    "cache_size = -32768",  # KiB
+    "wal_autocheckpoint = 8192",  # pages
+    f"journal_size_limit = {48 << 20}",  # what is left of the log after a large transaction
+)
 
 
 class SqliteDatabase(Database):
@@ -43,7 +49,10 @@ class SqliteDatabase(Database):
                     self.path,
                 )
             check_whole(self.path, thoroughly=False)
-            self._writer, self._reader = _engine(self.path, 1), _engine(self.path, READERS)
+            self._writer, self._reader = (
+                _engine(self.path, 1, *_WRITING),
+                _engine(self.path, READERS),
+            )
             undo.callback(self._writer.dispose)
             undo.callback(self._reader.dispose)
             try:
@@ -124,7 +133,7 @@ def _lock(path: Path, undo: ExitStack) -> None:
         raise InputError(f"{path}: cannot be locked: {why}. Check its folder.") from None
 
 
-def _engine(path: Path, connections: int) -> Engine:
+def _engine(path: Path, connections: int, *pragmas: str) -> Engine:
     engine = create_engine(
         URL.create("sqlite", database=str(path)),
         # Transactions are begun by hand, since the driver would leave DDL outside them.
@@ -135,8 +144,8 @@ def _engine(path: Path, connections: int) -> Engine:
     )
 
     @event.listens_for(engine, "connect")
-    def sync_each_commit(connection: sqlite3.Connection, _: object) -> None:
-        connection.execute("PRAGMA synchronous = FULL")
-        connection.execute(f"PRAGMA journal_size_limit = {_KEPT_LOG_BYTES}")
+    def configure(connection: sqlite3.Connection, _: object) -> None:
+        for pragma in ("synchronous = FULL", *pragmas):
+            connection.execute(f"PRAGMA {pragma}")
 
     return engine
