@@ -190,7 +190,8 @@ def _readings(
     for stored in journal.samples.since(max(grid.time(first - 1), since), grid.time(stop)):
         times, own = _on_grid(stored, grid, after=latest)
         samples = grid.nearest(times)
-        readings[samples[samples < stop] - first] = own[samples < stop]
+        count = np.searchsorted(samples, stop)
+        readings[samples[:count] - first] = own[:count]
         latest = int(samples.max(initial=latest))
     if grid.time(first) < journal.kept_from:
         raise UnavailableError("Retention has just removed that part of the window. Try again.")
@@ -209,4 +210,4 @@ def _on_grid(stored: StoredSamples, grid: Grid, after: int) -> tuple[Integers, M
         samples, rows = grid.nearest(stored.times), np.arange(len(stored.times))
     rows = rows[samples[rows] > after]
     rows = rows[np.diff(samples[rows], prepend=after) > 0]
-    return grid.time(samples[rows]), stored.readings[rows]
+    return grid.time(samples[rows]), stored.readings.take(rows, axis=0)
