@@ -13,9 +13,12 @@ test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 4 --dist worksteal $(if $(ALL),,-m "not slow") $(ARGS)
 
 # Python for Windows, under Wine. .ci/windows says what that needs.
+# Wine's server can crash on a socket when it is busy, which ends the run with 137. It then goes on.
 test-windows:
-	.ci/windows -m pytest --numprocesses 2 --dist worksteal -p no:cacheprovider --timeout 900 \
-		$(if $(ALL),,-m "not slow") $(ARGS) </dev/null
+	@rm -f .windows-done; for try in 1 2 3 4; do \
+		.ci/windows -m pytest --numprocesses 2 --dist worksteal -p no:cacheprovider --timeout 900 \
+			-p kit.resuming --done=.windows-done $(if $(ALL),,-m "not slow") $(ARGS) </dev/null; \
+		status=$$?; [ $$status = 137 ] || break; done; rm -f .windows-done; exit $$status
 
 # In about an hour, on a machine that does nothing else. Or some: make bench ONLY="filters serving"
 ONLY ?= filters nonlinear serving whole_site takeover journal_size step_cost sampled_filters \
