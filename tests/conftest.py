@@ -8,6 +8,7 @@ import pytest
 from filelock import FileLock
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+from threadpoolctl import threadpool_limits
 
 from kit import forking
 from kit.ageing import fit_mixer
@@ -23,6 +24,7 @@ Command.is_forked = forking.IS_AVAILABLE
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks every imported library again
+    threadpool_limits(1)  # as `softsense run` has, since LAPACK's last bits depend on its threads
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -95,11 +95,12 @@ def test_no_acknowledged_result_is_lost_or_doubled_and_the_end_equals_an_unbroke
             assert reply.is_success, reply.text
             sequences[name].append(reply.json().get("estimate", reply.json())["sequence"])
             unanswered[name], answered[name] = next(streams[name]), answered[name] + 1
-            under_way.set()
+            under_way[name].set()
         api.close()
 
     for crash in range(CRASHES + 1):
-        (command, url), under_way = services.process(*sensors), threading.Event()
+        command, url = services.process(*sensors)
+        under_way = {name: threading.Event() for name in NAMES}
         with ThreadPoolExecutor() as pool:
             loads = [
                 pool.submit(load, url, name, under_way, 10**6 if crash < CRASHES else 1)
@@ -107,7 +108,7 @@ def test_no_acknowledged_result_is_lost_or_doubled_and_the_end_equals_an_unbroke
             ]
             if crash < CRASHES:
                 if rng.random() < 0.85:  # else while it is still rerunning its history
-                    under_way.wait(60)
+                    under_way[rng.choice(NAMES)].wait(60)
                 time.sleep(rng.uniform(0, 0.4))
                 command.kill()
             for each in loads:
@@ -124,8 +125,7 @@ def test_no_acknowledged_result_is_lost_or_doubled_and_the_end_equals_an_unbroke
             assert history_of(services, name) == history_of(unbroken, name)
             assert (np.diff(sequences[name]) >= 0).all()
     assert sum(answered.values()) > 5 * CRASHES
+    assert min(answered.values()) > CRASHES // 4
     blocks = services.sql("select count(*) from sample_blocks")[0][0]
     assert blocks >= CRASHES // 10
-    print(
-        f"{CRASHES:,} kills, {sum(answered.values()):,} requests answered, {blocks:,} blocks packed"
-    )
+    print(f"{CRASHES:,} kills, {blocks:,} blocks packed; requests answered: {answered}")
