@@ -21,7 +21,7 @@ _STOPPED = Reason("stopped", None, "The sensor has been stopped.")
 Cause: TypeAlias = Literal["sample", "lab", "reload", "status"]
 
 
-@dataclass(slots=True)  # not frozen, which would take three times as long to make
+@dataclass(slots=True)  # not frozen, which is slower to make
 class Publication:
     sequence: int
     cause: Cause
