@@ -131,6 +131,19 @@ def test_request_that_never_ends_or_is_too_large_is_dropped(services, monkeypatc
     assert api.get("estimate?wait=1").status_code == 204
 
 
+def test_head_is_limited_in_size(services):
+    api = services.start(walk())
+    with connect(api, "GET /healthz HTTP/1.1\r\nHost: localhost\r\nLong: " + "x" * 70_000) as line:
+        assert line.recv(12) == b"HTTP/1.1 400"
+
+
+def test_body_is_taken_from_a_client_that_offers_http_2(services):
+    api = services.start(walk())
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": ""}
+    body = {"time": "2024-03-01T00:00:00Z", "values": {"y": 1.5}}
+    assert api.post("samples", json=body, headers=offer).json()["signals"]["y"]["measured"] == 1.5
+
+
 def test_stop_tells_a_waiting_controller_that_quality_is_bad(services):
     api = services.start(walk())
     sequence = api.push({0: {"y": 1}}).json()["sequence"]

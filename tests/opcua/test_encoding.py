@@ -4,6 +4,7 @@ import math
 import random
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 from asyncua import ua
 from asyncua.common.utils import Buffer
@@ -40,6 +41,16 @@ def test_plain_numbers_are_floats_and_all_else_is_what_asyncua_reads():
         theirs = struct_from_binary(ua.DataValue, Buffer(sent[-1]))
         expected.append(float(KINDS[kind]) if is_plain else theirs)
     assert repr(decoded_values(len(sent), b"".join(sent))) == repr(expected)
+
+
+@pytest.mark.parametrize(("kind", "code"), [("Float", "f4"), ("Double", "f8")])
+def test_long_run_of_any_bits_keeps_its_numbers_and_leaves_out_what_is_not_finite(kind, code):
+    numbers = np.frombuffer(random.Random(0).randbytes(80_000), code).tolist()
+    numbers += [math.inf, -math.inf, float(np.finfo(code).max), float(np.finfo(code).min)]
+    sent = [struct_to_binary(ua.DataValue(ua.Variant(n, ua.VariantType[kind]))) for n in numbers]
+    found = decoded_values(len(sent), b"".join(sent) + sent[-1])
+    plain = [value if isinstance(value, float) else None for value in found]
+    assert plain == [number if math.isfinite(number) else None for number in numbers]
 
 
 @pytest.mark.parametrize("element", [None, 3])

@@ -77,9 +77,9 @@ def heading_of(config: SensorConfig, publication: Publication) -> dict[str, Any]
         "sequence": publication.sequence,
         "sample": publication.estimate.sample,
         "cause": publication.cause,
-        "time": format_time(publication.estimate.time),
         "quality": publication.quality.word,
         "reasons": ReasonReply.all_of(publication.reasons),
+        "time": format_time(publication.estimate.time),
     }
 
 
@@ -98,28 +98,23 @@ class EstimateReply(PublicationReply):
     for_time: str = Field(description="The instant described: a sample later in predictive form.")
     signals: dict[str, MeasurementEstimate | SignalEstimate]
 
-    @classmethod
-    def of(cls, config: SensorConfig, publication: Publication) -> Self:
-        estimate = publication.estimate
-        measured = iter(estimate.measured.tolist())
-        numbers = zip(
-            config.estimated, estimate.values.tolist(), estimate.stds.tolist(), strict=True
-        )
-        signals = {
-            s.name: MeasurementEstimate(value=value, std=std, unit=s.unit, measured=next(measured))
-            if s.role == "measurement"
-            else SignalEstimate(value=value, std=std, unit=s.unit)
-            for s, value, std in numbers
-        }
-        for_time = format_time(estimate.time + config.lead)
-        return cls(**heading_of(config, publication), for_time=for_time, signals=signals)
+
+def estimate_of(config: SensorConfig, publication: Publication) -> dict[str, Any]:
+    """An `EstimateReply`, without the cost of a model for each signal."""
+    estimate = publication.estimate
+    numbers = zip(config.estimated, estimate.values.tolist(), estimate.stds.tolist(), strict=True)
+    signals = {s.name: {"value": value, "std": std, "unit": s.unit} for s, value, std in numbers}
+    for signal, measured in zip(config.measurements, estimate.measured.tolist(), strict=True):
+        signals[signal.name]["measured"] = measured
+    for_time = format_time(estimate.time + config.lead)
+    return heading_of(config, publication) | {"for_time": for_time, "signals": signals}
 
 
 def estimate_json(config: SensorConfig, publication: Publication) -> bytes:
     """Made once, for all who ask."""
-    if not publication.json:
-        publication.json.append(to_json(EstimateReply.of(config, publication), inf_nan_mode="null"))
-    return publication.json[0]
+    if publication.json is None:
+        publication.json = to_json(estimate_of(config, publication), inf_nan_mode="null")
+    return publication.json
 
 
 class StateReply(PublicationReply):

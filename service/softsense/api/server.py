@@ -112,7 +112,11 @@ def _most_connections() -> int:
 
 
 class _Protocol(H11Protocol):
-    """uvicorn itself would keep any number of connections that never finish a request's head."""
+    """uvicorn itself would keep any number of connections that never finish a request's head.
+
+    Its httptools protocol is quicker. But that has no limit on a head's size, and loses the body
+    of a request that offers an upgrade to HTTP/2, as Java's client does.
+    """
 
     most = _LIMIT_CONNECTIONS
 

@@ -137,12 +137,12 @@ class Connection:
             except ua.UaStatusCodeError as error:
                 if error.code not in _WRITE_DENIED:
                     raise
-                return dict.fromkeys((s.tag for s in settings), describe_failure(error))
+                return dict.fromkeys((tag for tag, _, _ in settings), describe_failure(error))
 
         try:
             return await self._call(write) if settings else {}
         except LateError:
-            return dict.fromkeys((setting.tag for setting in settings), LATE)
+            return dict.fromkeys((tag for tag, _, _ in settings), LATE)
 
     async def _call(self, call: Callable[[Session], Awaitable[T]]) -> T:
         server, session, left = self._active, self._session, self._left

@@ -4,10 +4,12 @@ asyncua makes several objects for each tag, each time. Here a tag's bytes are ma
 asyncua, and only plain Good numbers are read without it.
 """
 
+import re
 import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import product
+from functools import cache
+from itertools import chain
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -17,6 +19,11 @@ from asyncua.ua import ua_binary
 
 _TYPE = ua.VariantType
 _NUMBERS = dict(enumerate("?bBhHiIqQfd", _TYPE.Boolean.value))  # struct's codes, by type
+_PACKERS = {kind: struct.Struct(f"<{code}").pack for kind, code in _NUMBERS.items()}
+_FINITE = {  # the exponent's bits are not all set
+    "f": rb"..(?![\x80-\xff][\x7f\xff])..",
+    "d": rb".{6}(?![\xf0-\xff][\x7f\xff])..",
+}
 _FRESH = struct.pack("<di", 0, ua.TimestampsToReturn.Neither)  # with MaxAge 0
 _COUNT = struct.Struct("<i")
 
@@ -35,17 +42,16 @@ class _Request:
     Parameters: SoftsenseEncoded = field(default_factory=SoftsenseEncoded)
 
 
-def _plain_values() -> dict[bytes, tuple[Any, int]]:
-    """By a DataValue's first two bytes: what unpacks its number and its status, and its size."""
-    found = {}
-    for (kind, code), mask in product(_NUMBERS.items(), range(1, 64, 2)):
-        stamps = 8 * (mask & 0x0C).bit_count() + 2 * (mask & 0x30).bit_count()
-        shape = struct.Struct(f"<2x{code}{'I' if mask & 2 else '0s'}{stamps}x")
-        found[bytes([mask, kind])] = shape.unpack_from, shape.size
-    return found
-
-
-_PLAIN = _plain_values()
+@cache
+def _plain(mask: int, kind: int) -> tuple[re.Pattern[bytes], struct.Struct] | None:
+    """By a DataValue's first two bytes: what matches a run of Good, finite numbers like it, and
+    the shape of each."""
+    if (code := _NUMBERS.get(kind)) is None or mask not in range(1, 64, 2):
+        return None
+    number = _FINITE.get(code) or b".{%d}" % struct.calcsize(f"<{code}")
+    status, stamps = 2 * (mask & 2), 8 * (mask & 0x0C).bit_count() + 2 * (mask & 0x30).bit_count()
+    one = re.escape(bytes([mask, kind])) + number + rb"\0{%d}.{%d}" % (status, stamps)
+    return re.compile(b"(?:%b){0,256}" % one, re.S), struct.Struct(f"<2x{code}{status + stamps}x")
 
 
 def asking_value(node: ua.NodeId) -> bytes:
@@ -62,17 +68,16 @@ async def read_values(client: Client, asked: Sequence[bytes]) -> list[float | ua
 def decoded_values(count: int, data: bytes) -> list[float | ua.DataValue]:
     values: list[float | ua.DataValue] = []
     at = 0
-    for _ in range(count):
-        if (plain := _PLAIN.get(data[at : at + 2])) is not None:
-            number, status = plain[0](data, at)
-            if not status and number - number == 0:
-                values.append(float(number))
-                at += plain[1]
-                continue
-        rest = Buffer(data, at)
-        values.append(ua_binary.struct_from_binary(ua.DataValue, rest))
-        at = len(data) - len(rest)
-    return values
+    while len(values) < count:
+        plain = _plain(data[at], data[at + 1]) if at + 1 < len(data) else None
+        if plain and (run := plain[0].match(data, at)) and run.end() > at:
+            values += map(float, chain.from_iterable(plain[1].iter_unpack(run[0])))
+            at = run.end()
+        else:
+            rest = Buffer(data, at)
+            values.append(ua_binary.struct_from_binary(ua.DataValue, rest))
+            at = len(data) - len(rest)
+    return values[:count]
 
 
 class Writing(NamedTuple):
@@ -85,7 +90,7 @@ class Writing(NamedTuple):
     @classmethod
     def of(cls, node: ua.NodeId, element: int | None, kind: ua.VariantType) -> "Writing":
         """The value alone: many servers refuse a write that carries a status or a timestamp."""
-        pack = getattr(ua_binary.Primitives, kind.name).pack
+        pack = _PACKERS.get(kind) or getattr(ua_binary.Primitives, kind.name).pack
         value = "" if kind is _TYPE.String else 0
         index: Any = None if element is None else str(element)
         data = ua.DataValue(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from asyncua import Client, ua
@@ -32,20 +32,14 @@ _FITNESS = [asking_value(item.NodeId) for item in fitness.NODES]
 _MOST_PLANS = 16
 _LOST = "BadNodeIdUnknown", NO_NAMESPACE
 
+# A number for a tag, and whether it is a count that wraps. Thousands are made each sample.
+Setting: TypeAlias = tuple[Tag, float, bool]
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 class BarredError(Exception):
     """This instance may not write now."""
-
-
-class Setting(NamedTuple):
-    """A number for a tag."""
-
-    tag: Tag
-    value: float
-    wraps: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,14 +59,14 @@ class _Plan(NamedTuple):
     places: dict[Tag, Place]
     asked: list[bytes]  # each node once
     columns: list[int]  # for each tag, its node among those
-    is_special: list[bool]  # it is an element of an array, or has no place
+    special: list[int]  # the tags that are elements of arrays, or have no place
 
     @classmethod
     def of(cls, tags: Sequence[Tag], places: dict[Tag, Place]) -> "_Plan":
         own, asked = [places.get(tag) for tag in tags], dict[bytes, int]()
         columns = [asked.setdefault(p.request, len(asked)) if p else 0 for p in own]
-        is_special = [place is None or place.element is not None for place in own]
-        return cls(tags, places, [*asked, *_FITNESS], columns, is_special)
+        special = [at for at, place in enumerate(own) if place is None or place.element is not None]
+        return cls(tags, places, [*asked, *_FITNESS], columns, special)
 
 
 class Session:
@@ -112,13 +106,13 @@ class Session:
         self.fitness = fitness.Fitness.of(state, level if self._use_service_level else None)
         found: list[Any] = [values[column] for column in plan.columns]
         unusual = {}
-        for at, is_special in enumerate(plan.is_special):
-            if is_special or type(found[at]) is not float:
-                place = plan.places.get(tag := tags[at])
-                reading = reading_of(_data_value(found[at]), place.element) if place else _NOWHERE
-                if reading.problem:
-                    unusual[tag] = reading
-                found[at] = math.nan if reading.problem else reading.value
+        odd = [at for at, value in enumerate(found) if type(value) is not float]
+        for at in sorted({*plan.special, *odd}):
+            place = plan.places.get(tag := tags[at])
+            reading = reading_of(_data_value(found[at]), place.element) if place else _NOWHERE
+            if reading.problem:
+                unusual[tag] = reading
+            found[at] = math.nan if reading.problem else reading.value
         # A node that is unknown may come back as something else, and a namespace may be added.
         lost = [tag for tag, own in unusual.items() if own.problem in _LOST]
         for tag in lost:
@@ -141,19 +135,19 @@ class Session:
         self, settings: Sequence[Setting], may_write: Callable[[], bool] = lambda: True
     ) -> dict[Tag, str]:
         """Returns why each refused tag was refused. `may_write` is asked before each request."""
-        writings = [self._writings.get(setting.tag) for setting in settings]
+        writings = [self._writings.get(tag) for tag, _, _ in settings]
         refused: dict[Tag, str] = {}
-        if new := [s.tag for s, writing in zip(settings, writings, strict=True) if not writing]:
+        if not all(writings):
+            new = [tag for tag, _, _ in settings if tag not in self._writings]
             refused = await self._prepare_writes(new)
-            writings = [self._writings.get(setting.tag) for setting in settings]
+            writings = [self._writings.get(tag) for tag, _, _ in settings]
         tags, writes = [], []
         for (tag, value, wraps), writing in zip(settings, writings, strict=True):
             try:
                 if writing is None:
                     raise ValueError(refused.get(tag, "its last write was refused"))
-                writes.append(
-                    writing.head + writing.pack(held_as(value, writing.kind, wraps=wraps))
-                )
+                head, pack, kind = writing
+                writes.append(head + pack(held_as(value, kind, wraps=wraps)))
                 tags.append(tag)
             except ValueError as error:
                 refused[tag] = str(error)

@@ -14,6 +14,7 @@ from softsense.config.tags import Tag
 from softsense.estimation.core.arrays import Vector
 
 _TYPE = ua.VariantType
+_DOUBLE = _TYPE.Double
 _WHOLE_RANGES = {
     _TYPE.Boolean: (0, 1),
     _TYPE.SByte: (-(2**7), 2**7 - 1),
@@ -103,7 +104,7 @@ def held_as(value: float, kind: ua.VariantType, *, wraps: bool = False) -> float
     """
     if not math.isfinite(value):
         raise ValueError("the value is not a finite number")
-    if kind is _TYPE.Double:
+    if kind is _DOUBLE:
         return float(value)
     if kind in _WHOLE_RANGES:
         low, high = _WHOLE_RANGES[kind]

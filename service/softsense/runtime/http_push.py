@@ -30,7 +30,7 @@ async def push_samples(live: LiveSensor, samples: Sequence[Pushed]) -> Publicati
         times, readings = await live.compute(_new_samples, live, signals, samples)
         if not len(times):
             return live.feed.latest
-        return await live.take_samples(times, signals, readings, now())
+        return await live.sampling.take(times, signals, readings, now())
 
 
 def _new_samples(

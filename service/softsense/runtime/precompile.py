@@ -23,16 +23,19 @@ from softsense.sensor.engine import SoftSensor
 from softsense.sensor.lab import LabResult
 from softsense.sensor.ordinary_step import Stepper, has_ordinary_step
 from softsense.sensor.views import revised_history
+from softsense.store.compression import deflate, inflate
 
 
 def compile_estimators(configs: Sequence[SensorConfig]) -> None:
     """Or load them, if they are cached."""
+    _unpack()
     for config in configs:
         _exercise(config)
 
 
 def compile_everything() -> Iterator[str]:
     """What any sensor may need. Yields the name of each as it begins."""
+    _unpack()
     for name, keys in _kinds():
         yield name
         _exercise(
@@ -41,6 +44,11 @@ def compile_everything() -> Iterator[str]:
     yield "a fitted sensor"
     with TemporaryDirectory() as folder:
         _exercise(_fitted(Path(folder)))
+
+
+def _unpack() -> None:
+    """As a read of stored samples does."""
+    inflate(deflate(np.zeros((1, 1))), 1)
 
 
 def _exercise(config: SensorConfig, *, is_for_any: bool = False) -> None:

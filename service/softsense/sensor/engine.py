@@ -331,13 +331,14 @@ class SoftSensor:
         while (first := self._head.sample) <= samples[-1]:
             stop = min(first - first % length + length, int(samples[-1]) + 1)
             stop = min([stop, *(sample for sample in self._resets if sample > first)])
-            inside = slice(*np.searchsorted(samples, [first, stop]))
-            dense = np.full((stop - first, readings.shape[1]), np.nan)
-            dense[samples[inside] - first] = readings[inside]
-            parts += [rows.take(samples[inside] - first) for rows in self._append(dense, report)]
+            inside = slice(*samples.searchsorted((first, stop)))
+            own, dense = samples[inside] - first, np.full((stop - first, readings.shape[1]), np.nan)
+            dense[own if len(own) < len(dense) else ...] = readings[inside]
+            found = self._append(dense, report, is_last=stop > samples[-1])
+            parts += [rows.take(own) for rows in found]
         return parts
 
-    def _append(self, readings: Matrix, report: bool) -> list[Rows]:
+    def _append(self, readings: Matrix, report: bool, *, is_last: bool = True) -> list[Rows]:
         head = self._head
         segment, screened = screened_segment(
             self.config, self._screen, head, readings, self._is_reset
@@ -345,7 +346,11 @@ class SoftSensor:
         if segment.drive is not None:
             self._redrive(segment.u[0])
             segment = segment.starting(self._head)
-        runs = self._run_to_head(segment, screened.screening, report_all=report)
+        if is_last or segment.drive is not None:
+            runs = self._run_to_head(segment, screened.screening, report_all=report)
+        else:
+            runs = [self._run(segment, screened.screening, report)]
+            self._head = runs[0].end
         self._screened = screened
 
         is_due = segment.is_reset or not head.sample % self.config.estimator.segment_samples

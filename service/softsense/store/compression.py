@@ -8,13 +8,16 @@ together, and deflated. This is part of the journal's format.
 import zlib
 
 import numpy as np
+from numpy.typing import NDArray
 
 from softsense.estimation.core.arrays import Flags, Integers, Matrix
+from softsense.estimation.core.jit import jit
 
 _POWERS = np.array([10**k for k in range(10)], np.float64)
 _BITS = 255  # in place of a number of decimals
 _MISSING = -(2**53)  # stands for NaN among decimals
 _PROBES = 16  # rows
+_LOW_BITS = 2**63 - 1
 
 
 def deflate_whole(columns: Integers) -> bytes:
@@ -28,9 +31,23 @@ def deflate_whole(columns: Integers) -> bytes:
 
 
 def inflate_whole(packed: bytes, rows: int) -> Integers:
-    planes = np.frombuffer(zlib.decompress(packed), np.uint8).reshape(-1, 8, rows)
-    folded = np.stack(planes.swapaxes(0, 1), axis=2).view("<u8")[:, :, 0]  # type: ignore[call-overload]
-    return np.cumsum((folded >> 1).view(np.int64) ^ -(folded & 1).view(np.int64), axis=1)
+    return _summed(np.frombuffer(zlib.decompress(packed), np.uint8).reshape(-1, 8, rows))
+
+
+@jit()
+def _summed(planes: NDArray[np.uint8]) -> Integers:
+    """Compiled, since a lab result reads hours of samples back."""
+    found = np.zeros((len(planes), planes.shape[2]), np.int64)
+    for at in range(len(planes)):
+        column, total = found[at], np.int64(0)
+        for rank in range(8):
+            plane = planes[at, rank]
+            for row in range(len(column)):
+                column[row] |= np.int64(plane[row]) << 8 * rank
+        for row in range(len(column)):
+            total += (column[row] >> 1 & _LOW_BITS) ^ -(column[row] & 1)
+            column[row] = total
+    return found
 
 
 def deflate(table: Matrix) -> bytes:
@@ -49,8 +66,9 @@ def deflate(table: Matrix) -> bytes:
 def inflate(packed: bytes, rows: int) -> Matrix:
     found = inflate_whole(packed, rows + 1)
     decimals, whole = found[:, 0], found[:, 1:]
-    columns, own = whole.view(np.float64), decimals != _BITS
-    columns[own] = _numbers(whole[own], _POWERS[decimals[own], None])
+    columns = whole.view(np.float64)
+    if len(own := np.flatnonzero(decimals != _BITS)):
+        columns[own] = _numbers(whole[own], _POWERS[decimals[own], None])
     return columns.T
 
 

@@ -1,12 +1,11 @@
 """One sensor's part of the journal: its identity, its sequence numbers and its checkpoints."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 from zipfile import BadZipFile
 
-from sqlalchemy import ColumnElement, Connection, bindparam, select
+from sqlalchemy import Connection, Select, bindparam, select
 
 from softsense.common.times import LAST_TIME
 from softsense.config.schema import SensorConfig
@@ -20,7 +19,7 @@ from softsense.store.packing import Layout, Saved, pack_checkpoint, unpack_saved
 from softsense.store.reset_log import ResetLog
 from softsense.store.sample_log import Extent, SampleLog, enter_layout, layouts_of
 from softsense.store.sample_table import ROW_EVERY, row_bytes
-from softsense.store.schema import checkpoints, of_history, sensors
+from softsense.store.schema import DROP_REVISED, OF_HISTORY, checkpoints, sensors
 from softsense.store.version_log import VersionLog
 from softsense.store.writer import Write
 
@@ -33,16 +32,16 @@ _TRIMMED_AT_ONCE = 100_000  # samples
 _CHECKPOINT_SAMPLES = 1000  # at least; else one for each window
 _NAMED = select(sensors).where(sensors.c.name == bindparam("name"))
 _RESERVE = sensors.update().where(sensors.c.id == bindparam("of"))
-_RECENT = (
-    select(checkpoints)
-    .order_by(checkpoints.c.time.desc())
-    .limit(1)
-    .where(
-        checkpoints.c.sensor == bindparam("of"),
-        checkpoints.c.checkpoint_id == bindparam("id"),
-        checkpoints.c.time.between(bindparam("first"), bindparam("last")),
-    )
-)
+_MINE = checkpoints.c.sensor == bindparam("of")
+_IS_CURRENT = checkpoints.c.checkpoint_id == bindparam("id")
+_ANY = select(checkpoints).order_by(checkpoints.c.time.desc()).limit(1)
+_ANY = _ANY.where(checkpoints.c.time <= bindparam("last"))
+_ANCHOR, _CURRENT = _ANY.where(_MINE), _ANY.where(OF_HISTORY, _IS_CURRENT)
+_RECENT = _ANCHOR.where(_IS_CURRENT, checkpoints.c.time > bindparam("after"))
+_DROP_AT = checkpoints.delete().where(_MINE, checkpoints.c.time == bindparam("at"))
+_DROP_LATER = checkpoints.delete().where(_MINE, checkpoints.c.time > bindparam("after"))
+_DROP_EARLIER = checkpoints.delete().where(OF_HISTORY, checkpoints.c.time < bindparam("before"))
+_DROP_OUTDATED, _KEEP = _DROP_LATER.where(~_IS_CURRENT), checkpoints.insert()
 
 
 class Journal:
@@ -86,10 +85,6 @@ class Journal:
             with database.transaction() as connection:
                 inherit(connection, self._sensor, _enter(connection, before).id)
 
-    @cached_property
-    def _family(self) -> ColumnElement[bool]:
-        return of_history(self._source)
-
     @property
     def bytes_per_sample(self) -> float:
         """By which it grows. Until some samples are packed, they are taken to halve."""
@@ -116,36 +111,29 @@ class Journal:
 
         It may have been made under another name, before a promotion.
         """
-        is_current = checkpoints.c.checkpoint_id == self._config.checkpoint_id
-        return self._newest(self._family & is_current & (checkpoints.c.time <= at_or_before))
+        return self._saved(_CURRENT, of=self._source, last=at_or_before)
 
     def recent_checkpoint(self, after: int, at_or_before: int) -> Saved | None:
         """Likewise, of its own: a challenger's may be a lab result behind."""
-        own = {"of": self._keeper, "id": self._config.checkpoint_id}
-        return self._saved(self._database.rows(_RECENT, **own, first=after + 1, last=at_or_before))
+        return self._saved(_RECENT, of=self._keeper, after=after, last=at_or_before)
 
     def anchor(self, extent: Extent) -> Saved | None:
         """The checkpoint that stands for the history which retention has removed, if any has."""
-        is_early = checkpoints.c.time <= extent.first
-        return self._newest((checkpoints.c.sensor == self._source) & is_early)
+        return self._saved(_ANCHOR, of=self._source, last=extent.first)
 
     def drop_outdated(self, extent: Extent) -> Write:
-        mine = checkpoints.c.sensor == self._keeper
-        outdated = checkpoints.c.checkpoint_id != self._config.checkpoint_id
-        later = checkpoints.c.time > extent.first
-        return Write(checkpoints.delete().where(mine, outdated, later))
+        own = {"of": self._keeper, "id": self._config.checkpoint_id, "after": extent.first}
+        return Write(_DROP_OUTDATED, [own])
 
     def drop_own_checkpoints(self, after: int) -> Write:
-        mine = checkpoints.c.sensor == self._keeper
-        return Write(checkpoints.delete().where(mine, checkpoints.c.time > after))
+        return Write(_DROP_LATER, [{"of": self._keeper, "after": after}])
 
     def drop_checkpoint(self, time: int) -> Write:
-        same = (checkpoints.c.sensor == self._keeper) & (checkpoints.c.time == time)
-        return Write(checkpoints.delete().where(same))
+        return Write(_DROP_AT, [{"of": self._keeper, "at": time}])
 
     def drop_checkpoints(self, after: int) -> Write:
         """Of the sensor and its challengers, as the history has changed."""
-        return Write(checkpoints.delete().where(self._family, checkpoints.c.time > after))
+        return Write(DROP_REVISED, [{"of": self._source, "after": after}])
 
     def trimming(self, before: int) -> list[Write]:
         """Remove the oldest stretch of history, up to a checkpoint that is not later than `before`.
@@ -156,32 +144,25 @@ class Journal:
             return []
         table = self.published.table
         if self._config.challenges:  # its estimates, on which nothing rests
-            time = min(before, extent.first + _TRIMMED_AT_ONCE * extent.first_sample_time)
-            return table.trimming(time) if extent.first < time else []
-        query = select(checkpoints.c.time).where(
-            self._family,
-            checkpoints.c.checkpoint_id == self._config.checkpoint_id,
-            checkpoints.c.time > extent.first,
-            checkpoints.c.time <= before,
-        )
-        with self._database.read() as connection:
-            times = connection.scalars(query.order_by(checkpoints.c.time).limit(10)).all()
-        sound = (saved for time in times if (saved := self.checkpoint(time)) and saved.time == time)
+            stop = min(before, extent.first + _TRIMMED_AT_ONCE * extent.first_sample_time)
+            return table.trimming(stop) if extent.first < stop else []
+        time = checkpoints.c.time
+        query = select(time).where(OF_HISTORY, _IS_CURRENT, time > extent.first, time <= before)
+        own = {"of": self._source, "id": self._config.checkpoint_id}
+        times = self._database.rows(query.order_by(time).limit(10), **own)
+        sound = (saved for (at,) in times if (saved := self.checkpoint(at)) and saved.time == at)
         if (anchor := next(sound, None)) is None:
             return []
         self.kept_from = anchor.time
         return [
             *table.trimming(anchor.time),
-            Write(checkpoints.delete().where(self._family, checkpoints.c.time < anchor.time)),
+            Write(_DROP_EARLIER, [{"of": self._source, "before": anchor.time}]),
             *self.keep_checkpoint(anchor.checkpoint, anchor.time),
             *self.lab.forgetting(anchor.time - self._config.sample_time),
         ]
 
-    def _newest(self, chosen: ColumnElement[bool]) -> Saved | None:
-        query = select(checkpoints).where(chosen).order_by(checkpoints.c.time.desc())
-        return self._saved(self._database.rows(query.limit(1)))
-
-    def _saved(self, rows: Sequence[Any]) -> Saved | None:
+    def _saved(self, query: Select[Any], **values: int) -> Saved | None:
+        rows = self._database.rows(query, id=self._config.checkpoint_id, **values)
         if (row := next(iter(rows), None)) is None:
             return None
         self._checkpoint_bytes = len(row.arrays)
@@ -204,7 +185,7 @@ class Journal:
             "checkpoint_id": self._config.checkpoint_id,
             "arrays": arrays,
         }
-        return [self.drop_checkpoint(time), Write(checkpoints.insert(), [row])]
+        return [self.drop_checkpoint(time), Write(_KEEP, [row])]
 
 
 def _enter(connection: Connection, name: str, source: int | None = None) -> Any:

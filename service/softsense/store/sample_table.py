@@ -264,9 +264,9 @@ def _merged(batches: Sequence[Batch]) -> list[Batch]:
     counts = [len(batch.times) for batch in batches]
     chosen = np.unique(np.concatenate([batch.times for batch in batches]), return_index=True)[1]
     source, offsets = np.repeat(np.arange(len(counts)), counts)[chosen], np.cumsum([0, *counts])
-    cuts = np.flatnonzero(np.diff(source)) + 1
+    cuts = np.flatnonzero(np.diff(source) | (np.diff(chosen) != 1)) + 1
     parts = [
-        batches[at].take(rows - offsets[at])
+        batches[at].take(slice(rows[0] - offsets[at], rows[-1] - offsets[at] + 1))
         for at, rows in zip(source[[0, *cuts]], np.split(chosen, cuts), strict=True)
     ]
     return [

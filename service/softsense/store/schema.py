@@ -7,7 +7,6 @@ from sqlalchemy import (
     BigInteger,
     Boolean,
     Column,
-    ColumnElement,
     DateTime,
     Double,
     ForeignKey,
@@ -18,6 +17,7 @@ from sqlalchemy import (
     SmallInteger,
     Table,
     Text,
+    bindparam,
     false,
     select,
 )
@@ -162,10 +162,12 @@ checkpoints = Table(
 )
 
 
-def of_history(sensor: int) -> ColumnElement[bool]:
-    """The checkpoints that rest on a sensor's history: its own and its challengers'."""
-    family = select(sensors.c.id).where((sensors.c.id == sensor) | (sensors.c.source == sensor))
-    return checkpoints.c.sensor.in_(family)
+# The checkpoints that rest on the history `of` a sensor: its own and its challengers'.
+_OF = bindparam("of", type_=Integer)
+OF_HISTORY = checkpoints.c.sensor.in_(
+    select(sensors.c.id).where((sensors.c.id == _OF) | (sensors.c.source == _OF))
+)
+DROP_REVISED = checkpoints.delete().where(OF_HISTORY, checkpoints.c.time > bindparam("after"))
 
 
 # On PostgreSQL only. These describe the running instances, and hold nothing that must last.

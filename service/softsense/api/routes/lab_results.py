@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, Field
 
 from softsense.api.access import asker_of
-from softsense.api.replies import EstimateReply, csv_reply, reply
+from softsense.api.replies import EstimateReply, csv_reply, estimate_of, reply
 from softsense.api.requests import (
     LabResultBody,
     PageQuery,
@@ -160,5 +160,5 @@ def _receipt(live: LiveSensor, receipt: lab_results.Receipt) -> LabReceipt:
     return LabReceipt(
         **dict(_described(receipt.record, receipt.status)),
         replayed_samples=receipt.replayed_samples,
-        estimate=EstimateReply.of(live.config, publication) if publication else None,
+        estimate=EstimateReply(**estimate_of(live.config, publication)) if publication else None,
     )

@@ -278,12 +278,12 @@ def _answer_due(entry: _Entry) -> Setting | None:
     if not (entry.tags.acknowledge and entry.memo and entry.is_answered):
         return None
     answer = entry.memo.get("answer", IDLE)
-    return None if answer == entry.told else Setting(entry.tags.acknowledge, answer)
+    return None if answer == entry.told else (entry.tags.acknowledge, answer, False)
 
 
 async def _acknowledge(connection: Connection, entry: _Entry, setting: Setting) -> None:
-    entry.told = -1
+    (tag, answer, _), entry.told = setting, -1
     with suppress(UnreachableError):
-        problem = (await connection.write([setting])).get(setting.tag)
-        entry.live.problems.note_tag("write_refused", setting.tag.text, entry.name, problem)
-        entry.told = -1 if problem else int(setting.value)
+        problem = (await connection.write([setting])).get(tag)
+        entry.live.problems.note_tag("write_refused", tag.text, entry.name, problem)
+        entry.told = -1 if problem else int(answer)

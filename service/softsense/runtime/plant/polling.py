@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _LIMIT_WAITING = 100_000  # samples; older ones become a gap
 _STORE_PATIENCE_SECONDS = 0.25
-_AT_ONCE = 125  # sensors, after which requests have their turn
+_AT_ONCE = 250  # sensors, after which requests have their turn
 
 
 class _Polled(NamedTuple):
@@ -70,7 +70,7 @@ class Intake:
             self._is_idle
             and self._is_own
             and not self._waiting
-            and live.take_ordinary_sample(time, row, arrived_at, _patience(step))
+            and live.sampling.take_ordinary(time, row, arrived_at, _patience(step))
         ):
             self._trouble = None
             return
@@ -137,7 +137,7 @@ class Intake:
             times, rows = [*missed, *times], [*missed.values(), *rows]
         patience = _patience(config.sample_time)
         readings = np.array(rows).reshape(len(times), len(tags))
-        await live.take_samples(
+        await live.sampling.take(
             np.array(times), signals, readings, waiting[-1].arrived_at, patience
         )
         self._trouble = None

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -182,76 +182,76 @@ class WriteBack:
 
     async def _write(self, targets: list[_Target], patience: float | None) -> None:
         """In this order, the quality tag is never better than the values beside it."""
-        latest = {t: t.live.feed.latest for t in targets}
-        quality = {target: p.quality if p else Quality.BAD for target, p in latest.items()}
+        latest, bad = {t: t.live.feed.latest for t in targets}, Quality.BAD
+        quality = {target: p.quality if p else bad for target, p in latest.items()}
         if self._connection.problem:
-            quality = dict.fromkeys(quality, Quality.BAD)
+            quality = dict.fromkeys(quality, bad)
         values: list[_Item] = []
         limited: dict[_Target, Limited] = {}
         for target, publication in latest.items():
-            if publication and quality[target] is not Quality.BAD:
+            if publication and quality[target] is not bad:
                 allowed: Estimate | Limited = publication.estimate
                 if target.limiter.is_guarding:
                     limited[target] = allowed = target.limiter.limit(publication.estimate)
                     quality[target] = max(quality[target], quality_of(allowed.reasons))
                 values += _values(target, allowed.values, allowed.stds)
         await self._send(
-            [item for t in latest if quality[t] > t.shown for item in _quality(t, quality[t])],
+            [item for t, own in quality.items() if own > t.shown for item in _quality(t, own)],
             patience,
         )
         refused = await self._send(values, patience)
-        for target, _, setting in values if refused or limited else ():
-            if setting.tag in refused:
-                quality[target] = Quality.BAD  # an old value is left there
+        for target, _, (tag, value, _) in values if refused or limited else ():
+            if tag in refused:
+                quality[target] = bad  # an old value is left there
             elif (publication := latest[target]) and target in limited:
-                target.limiter.wrote(
-                    setting.tag, setting.value, publication.estimate.time, limited[target]
-                )
+                target.limiter.wrote(tag, value, publication.estimate.time, limited[target])
         await self._send(
-            [item for t, p in latest.items() for item in (*_quality(t, quality[t]), *_beat(t, p))],
+            [item for t, p in latest.items() for item in _quality(t, quality[t]) + _beat(t, p)],
             patience,
         )
-        for target in latest:
-            target.shown = quality[target]
-            if target.shown is Quality.BAD:  # so an operator may take the tags over
+        for target, shown in quality.items():
+            target.shown = shown
+            if shown is bad:  # so an operator may take the tags over
                 target.limiter.forget_last_written()
 
     async def _send(self, items: list[_Item], patience: float | None) -> Collection[Tag]:
         """Returns the tags whose writes were refused."""
-        if self._shadow:
+        if self._shadow or not items:
             return ()
         async with asyncio.timeout(patience):
             refused = await self._connection.write([setting for _, _, setting in items])
         if patience is not None and LATE in refused.values():
             raise TimeoutError
-        for target, signal, setting in items:
+        for target, signal, (tag, _, _) in items:
             if refused or target.live.problems:
-                problem = refused.get(setting.tag)
-                target.live.problems.note_tag("write_refused", setting.tag.text, signal, problem)
+                target.live.problems.note_tag("write_refused", tag.text, signal, refused.get(tag))
         return refused
 
 
-def _quality(target: _Target, quality: Quality) -> Iterator[_Item]:
-    if target.quality_tag:
-        yield target, None, Setting(target.quality_tag, _CODES[quality])
+def _quality(target: _Target, quality: Quality) -> list[_Item]:
+    tag = target.quality_tag
+    return [(target, None, (tag, _CODES[quality], False))] if tag else []
 
 
-def _values(target: _Target, values: Vector, stds: Vector) -> Iterator[_Item]:
+def _values(target: _Target, values: Vector, stds: Vector) -> list[_Item]:
+    items: list[_Item] = []
     for at, signal in target.live.config.written:
         if signal.write:
-            yield target, signal.name, Setting(signal.write, values.item(at))
+            items.append((target, signal.name, (signal.write, values.item(at), False)))
         if signal.write_std:
-            yield target, signal.name, Setting(signal.write_std, stds.item(at))
+            items.append((target, signal.name, (signal.write_std, stds.item(at), False)))
+    return items
 
 
-def _beat(target: _Target, publication: Publication | None) -> Iterator[_Item]:
+def _beat(target: _Target, publication: Publication | None) -> list[_Item]:
     """One beat for a new sample, so that the heartbeat stops when sampling does."""
     if not (target.heartbeat_tag and publication):
-        return
+        return []
     sample = publication.estimate.sample
     if target.beat_sample is None:  # count on from before a restart, whose last sample had its beat
         target.beats, target.beat_sample = sample, sample - (publication.cause == "sample")
-    if target.beat_sample != sample:
-        target.beat_sample = sample
-        target.beats += 1
-        yield target, None, Setting(target.heartbeat_tag, target.beats, wraps=True)
+    if target.beat_sample == sample:
+        return []
+    target.beat_sample = sample
+    target.beats += 1
+    return [(target, None, (target.heartbeat_tag, target.beats, True))]

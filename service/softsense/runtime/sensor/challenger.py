@@ -119,7 +119,7 @@ class Challenger(LiveSensor):
                 await self._catch_up()
         elif isinstance(event, Sampled):
             readings = event.readings_for(self.config)
-            await self.take_samples(
+            await self.sampling.take(
                 event.times,
                 self.config.sampled,
                 readings,

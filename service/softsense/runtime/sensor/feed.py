@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from softsense.common.log_fields import about
@@ -27,11 +27,8 @@ class Publication:
     cause: Cause
     estimate: Estimate
     reasons: tuple[Reason, ...]  # the estimate's own and the service's
-    json: list[bytes] = field(default_factory=list)  # the reply, once it has been made
-
-    @property
-    def quality(self) -> Quality:
-        return quality_of(self.reasons)
+    quality: Quality
+    json: bytes | None = None  # the reply, once it has been made
 
 
 class Feed:
@@ -45,6 +42,7 @@ class Feed:
         self.limiter = WriteLimiter(config)
         self._logged = Quality.GOOD
         self.describe(config)
+        self._loop = asyncio.get_running_loop()  # which asks for the process's id each time
         self._timer: asyncio.TimerHandle | None = None
         self._stale_at = 0.0  # by the loop's clock
         self._changed: asyncio.Event | None = None  # made by the first who waits
@@ -73,8 +71,10 @@ class Feed:
         self.sequence += 1
         limits = self.limiter.limit(estimate).reasons if self.limiter.is_guarding else ()
         reasons = (*self.quality_reasons.values(), *estimate.reasons, *limits)
-        self.latest = Publication(self.sequence, cause, estimate, reasons)
-        self._log(self.latest.quality, reasons)
+        quality = quality_of(reasons)
+        self.latest = Publication(self.sequence, cause, estimate, reasons, quality)
+        if quality is not self._logged:
+            self._log(quality, reasons)
         self._wake()
         for listener in self.listeners:
             listener()
@@ -112,7 +112,7 @@ class Feed:
         self._wake()
 
     def _log(self, quality: Quality, reasons: tuple[Reason, ...]) -> None:
-        if quality != self._logged and not self._closed and _STOPPED not in reasons:
+        if not self._closed and _STOPPED not in reasons:
             level = logging.WARNING if quality > self._logged else logging.INFO
             why = "".join(f" {reason.message}" for reason in reasons[:5])
             # Apart from the rest, so that a flickering reading cannot use up its share of the log.
@@ -128,7 +128,7 @@ class Feed:
 
     def _watch_for_staleness(self, arrived_at: int) -> None:
         """A timer that is set already is left to run, as that is cheaper than one for each."""
-        left, loop = self._stale_after - max(now() - arrived_at, 0), asyncio.get_running_loop()
+        left, loop = self._stale_after - max(now() - arrived_at, 0), self._loop
         before, self._stale_at = self._stale_at, loop.time() + left / SECOND
         if self._timer is not None and (left <= 0 or self._stale_at < before):
             self._timer.cancel()
@@ -142,5 +142,4 @@ class Feed:
         self._timer = None
         if self._stale_at <= set_for:
             return self.degrade_quality(self._stale)
-        loop = asyncio.get_running_loop()
-        self._timer = loop.call_at(self._stale_at, self._look, self._stale_at)
+        self._timer = self._loop.call_at(self._stale_at, self._look, self._stale_at)

@@ -2,34 +2,30 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar, TypeVarTuple
 
-import numpy as np
-
 from softsense.common.log_fields import about
-from softsense.config.schema import SensorConfig, Signal
-from softsense.estimation.core.arrays import Integers, Matrix
+from softsense.config.schema import SensorConfig
 from softsense.runtime.sensor.clock import now
 from softsense.runtime.sensor.commits import Commits
 from softsense.runtime.sensor.errors import UnavailableError
-from softsense.runtime.sensor.events import Event, HealthReset, Sampled
-from softsense.runtime.sensor.feed import Cause, Feed, Publication
+from softsense.runtime.sensor.events import Event, HealthReset
+from softsense.runtime.sensor.feed import Cause, Feed
 from softsense.runtime.sensor.housekeeping import Housekeeping
 from softsense.runtime.sensor.problems import Problems
 from softsense.runtime.sensor.recorded import Recorded
-from softsense.runtime.sensor.restore import Rerun, checkpoint_due
+from softsense.runtime.sensor.restore import Rerun
+from softsense.runtime.sensor.sampling import Sampling
 from softsense.runtime.sensor.threads import Threads
 from softsense.runtime.sensor.window_load import WindowLoad
 from softsense.sensor.engine import SoftSensor
-from softsense.sensor.quality import Quality, Reason, all_spelt
-from softsense.sensor.running_ahead import with_ordinary_sample
+from softsense.sensor.quality import Reason
 from softsense.store.database import Database, StoreError
 from softsense.store.journal import SEQUENCE_RESERVE, Journal
-from softsense.store.packing import Layout
 from softsense.store.reset_log import Reset
 from softsense.store.version_log import Version
 from softsense.store.writer import PROBE, Write, Writer
@@ -38,7 +34,6 @@ log = logging.getLogger(__name__)
 
 _LOADING_PATIENCE_SECONDS = 10
 _RETRY_SECONDS = 1
-_MOST_ORDINARY = 16  # samples; more are sooner done as a block
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -76,7 +71,6 @@ class LiveSensor:
         self.followers: dict[object, Callable[[Event], None]] = {}
         self.successor: asyncio.Task[None] | None = None  # a changed file that is catching up
         self.versions: list[Version] = []
-        self._is_ramping = False  # as the journal has it
         self.resumed_from: int | None = None  # when the last sample before this run arrived
         self.is_loaded = False
         self.load_problem: str | None = None
@@ -84,11 +78,10 @@ class LiveSensor:
         self._upkeep = asyncio.Lock()  # history must not be trimmed while it is rerun
         self.threads, self._commits = threads, commits
         self.housekeeping, self._window = Housekeeping(self), WindowLoad(self)
-        self._turn = asyncio.Lock()
+        self.sampling, self._turn = Sampling(self), asyncio.Lock()
         self._ticking: asyncio.Event | None = None  # an ordinary sample is being stored
         self._load_ended = asyncio.Event()
         self.is_closing = False
-        self._checkpointed = 0  # the sample of the newest stored checkpoint
         self._reserved_after = 0  # the sequence at which numbers were last reserved
 
     @property
@@ -137,7 +130,7 @@ class LiveSensor:
         self.config, self.journal, self.problems = config, journal, Problems(config.name)
         self.is_loaded, self.load_problem = True, None
         self.recorded.describe(config, extent.last_sampled if extent else ())
-        self._layout = [signal.name for signal in config.sampled], journal.layout
+        self.sampling.layout = [signal.name for signal in config.sampled], journal.layout
         self.feed.describe(config)
         self.feed.quality_reasons.pop("computation_failed", None)
         if rerun is None:
@@ -156,7 +149,7 @@ class LiveSensor:
         if self.is_closing:
             raise UnavailableError(f"{self.config.name} has been stopped.")
         self.sensor = self.housekeeping.adopt(rerun, is_wanted=is_wanted)
-        self._checkpointed = rerun.checkpointed
+        self.sampling.checkpointed = rerun.checkpointed
         self._window.begins_at = rerun.sensor.settled.sample if rerun.is_partial else None
         self.writer.submit(rerun.writes())
 
@@ -168,7 +161,8 @@ class LiveSensor:
         is_changed = last and (last.estimate_id != config.estimate_id or last.summary.challenges)
         if latest is not None and last and (is_changed or (is_first and last.is_ramping)):
             limiter.begin_ramps(latest)
-        self._is_ramping = limiter.is_ramping or (last is not None and last.is_ramping and is_first)
+        was_ramping = last is not None and last.is_ramping and is_first
+        self.sampling.is_ramping = limiter.is_ramping or was_ramping
         if last is None or not last.is_of(config):
             self.versions = [*self.versions, Version.of(config, now(), latest, limiter.is_ramping)]
             self.note(self.journal.versions.adding(self.versions[-1], config.text))
@@ -235,79 +229,15 @@ class LiveSensor:
         """Run in a thread. There are as many as are needed, so that no sensor waits for another."""
         return await asyncio.get_running_loop().run_in_executor(self.threads.pool, work, *arguments)
 
-    async def take_samples(
-        self,
-        times: Integers,
-        signals: Sequence[Signal],
-        readings: Matrix,
-        arrived_at: int,
-        patience: float | None = None,
-    ) -> Publication:
-        """Take new samples during a turn. Its own `signals` come first.
+    @property
+    def is_free(self) -> bool:
+        """A change could have its turn at once."""
+        return self.is_loaded and not (self._ticking or self._turn.locked() or self.is_closing)
 
-        With `patience`, they are published after that many seconds even if the journal has not
-        stored them: nobody can send a polled sample again, and the plant needs its estimate.
-        """
-        own = readings[:, : len(self.config.sampled)]
-        names, readings = self.recorded.kept(signals, readings)
-        if names != self._layout[0] and not (patience and self.writer.problem):
-            with suppress(*(StoreError,) * bool(patience)):
-                layout = replace(Layout.of(self.config), sampled=names)
-                self._layout = names, await self.compute(self.journal.published.enter, layout)
-        if names != self._layout[0]:  # the journal is failing
-            names, readings = names[: own.shape[1]], own
-            self._layout = names, self.journal.layout
-
-        def advance() -> tuple[SoftSensor, list[Write]]:
-            sensor, rows = self.sensor.with_samples(times, own, explain=len(times) > 1)
-            estimate = sensor.estimate()
-            if limits := self.feed.limiter.limit(estimate).reasons:
-                rows.quality[-1] = max(rows.quality[-1], Quality.UNCERTAIN)
-            if rows.quality[-1]:
-                earlier = [] if rows.reasons is None else rows.reasons[:-1].tolist()
-                last = all_spelt((*estimate.reasons, *limits))
-                rows = replace(rows, reasons=np.array([*earlier, last], np.object_))
-            due = checkpoint_due(sensor, self.journal, self._checkpointed)
-            if due:
-                self._checkpointed = sensor.settled.sample
-            published, layout = self.journal.published, self._layout[1]
-            if len(times) == 1 and not rows.quality[0]:
-                return sensor, [published.write_good(layout, readings, estimate, arrived_at), *due]
-            return sensor, [published.write(layout, readings, rows, arrived_at), *due]
-
-        # Or a site that had fallen behind would stay on the slow path, and so stay behind.
-        is_few = self.config.is_polled and len(times) <= _MOST_ORDINARY
-        ordinary = self._ordinary(times.tolist(), readings, arrived_at) if is_few else None
-        sensor, writes = ordinary or await self.threads.queue(advance)
-        if self._is_ramping and not self.feed.limiter.is_ramping:
-            self._is_ramping = False
-            writes.append(self.journal.versions.ramp_ended())
-        passed = sensor.latest - self.sensor.latest if self.sensor.has_samples else len(times)
-        await self.store_and_publish(sensor, writes, "sample", len(times), arrived_at, patience)
-        if self.followers:
-            self.tell(Sampled(times, names, readings, arrived_at))
-        self.counts.samples += len(times)
-        self.counts.missed_samples += passed - len(times)
-        if len(writes) > 1 and not ordinary:  # history may be trimmed up to a new checkpoint
-            self.housekeeping.wake()
-        self.housekeeping.note(sensor)
-        assert self.feed.latest is not None
-        return self.feed.latest
-
-    def take_ordinary_sample(
-        self, time: int, readings: Matrix, arrived_at: int, patience: float
-    ) -> bool:
-        """A polled one, at once and with no task of its own. False if it needs `take_samples`.
-
-        `readings` has one row, of its own signals.
-        """
-        if self._ticking or self._turn.locked() or self.followers or self._is_ramping:
-            return False
-        if not self.is_loaded or self.is_closing or self._layout[1] != self.journal.layout:
-            return False
-        if (ordinary := self._ordinary([time], readings, arrived_at)) is None:
-            return False
-        sensor, writes = ordinary
+    def publish_when_stored(
+        self, sensor: SoftSensor, writes: list[Write], arrived_at: int, patience: float
+    ) -> None:
+        """One sample, while it `is_free`. This holds the turn, with no task of its own."""
 
         def publish() -> None:
             self._ticking, self.sensor = None, sensor
@@ -315,22 +245,6 @@ class LiveSensor:
             self.feed.publish(sensor.estimate(), "sample", arrived_at)
 
         self._ticking = self._commits.attempt(writes, patience, publish)
-        return True
-
-    def _ordinary(
-        self, times: list[int], readings: Matrix, arrived_at: int
-    ) -> tuple[SoftSensor, list[Write]] | None:
-        """By the quick step, if each sample is good."""
-        sensor, writes, own = self.sensor, [], len(self.config.sampled)
-        for at, time in enumerate(times):
-            if (after := with_ordinary_sample(sensor, time, readings[at : at + 1, :own])) is None:
-                return None
-            sensor, write = after, self.journal.published.write_good
-            writes.append(write(self._layout[1], readings[at], sensor.estimate(), arrived_at))
-        limiter = self.feed.limiter
-        if limiter.is_guarding and limiter.limit(sensor.estimate()).reasons:
-            return None
-        return sensor, writes
 
     async def reset_health(self, by: str) -> None:
         """Alarms start afresh, and suspect inputs are accepted as they now read."""

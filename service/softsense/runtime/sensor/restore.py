@@ -191,7 +191,7 @@ def _readings(
         times, own = _on_grid(stored, grid, after=latest)
         samples = grid.nearest(times)
         count = np.searchsorted(samples, stop)
-        readings[samples[:count] - first] = own[:count]
+        readings[_run_of(samples[:count] - first)] = own[:count]
         latest = int(samples.max(initial=latest))
     if grid.time(first) < journal.kept_from:
         raise UnavailableError("Retention has just removed that part of the window. Try again.")
@@ -210,4 +210,10 @@ def _on_grid(stored: StoredSamples, grid: Grid, after: int) -> tuple[Integers, M
         samples, rows = grid.nearest(stored.times), np.arange(len(stored.times))
     rows = rows[samples[rows] > after]
     rows = rows[np.diff(samples[rows], prepend=after) > 0]
-    return grid.time(samples[rows]), stored.readings.take(rows, axis=0)
+    return grid.time(samples[rows]), stored.readings[_run_of(rows)]
+
+
+def _run_of(rows: Integers) -> Integers | slice:
+    """Rising row numbers. If none is skipped, as a slice, which spares a slow copy."""
+    is_run = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    return slice(rows[0], rows[-1] + 1) if is_run else rows
