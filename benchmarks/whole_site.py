@@ -135,14 +135,13 @@ def compare(count, seconds, window=WINDOW):
             found[version] = run(site, count, seconds, window, is_compared=len(VERSIONS) > 1)
     if found.keys() >= {RELEASE, NOW}:
         for key, words, target in (
-            ("settled", "processor time for a sample", 0.35),
+            ("cpu", "processor time for a sample, with clients, just after a start", 0.35),
+            ("settled", "processor time for a sample, settled", 0.35),
             ("history", "what history adds to a start", 0.2),
             ("slow", "99th percentile", 0.25),
         ):
             ratio = found[NOW][key] / found[RELEASE][key]
             print(f"Of the release's {words}: {verdict(ratio, target, at_most=True)}")
-        first = found[NOW]["cpu"] / found[RELEASE]["cpu"]
-        print(f"Of its processor time just after a start, with clients: {first:.3g}")
         if not found[RELEASE]["kept up"]:
             print("The release fell behind and took samples in batches, which flatters its time.")
         print(f"GB: {verdict(found[NOW]['GB'], 1, at_most=True)}", flush=True)
