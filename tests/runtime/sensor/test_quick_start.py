@@ -1,6 +1,7 @@
 """A start from a recent checkpoint, and a window that stays in the journal, change no bit."""
 
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
@@ -70,6 +71,52 @@ def test_restarts_and_late_results_give_the_bits_of_a_run_in_memory(services):
     assert revised["time"] == [at(2300), at(8299)]
     twin.push(range(8300, 15_000))
     twin.lab(9000, -1)
+    twin.check()
+
+
+@on_both_stores
+def test_first_result_after_a_start_is_taken_as_any_other_is(services):
+    twin = Twin(services)
+    twin.push(range(5500))
+    assert [twin.lab(second, 99) for second in (2000, 3000)] == ["set_aside"] * 2
+    twin.restart()
+    assert twin.api.lab(2000, 99, id="r2000").status_code == 200
+    twin.restart()
+    assert twin.lab(1000, 99) == "set_aside"  # and so the third in a row is believed
+    twin.check()
+    twin.restart()
+    statuses = [r["status"] for r in twin.api.read("lab-results")]
+    assert statuses == ["applied", "set_aside", "set_aside"]
+    reply = twin.api.lab(4000, 1, id="new")
+    assert (reply.status_code, reply.json()["replayed_samples"]) == (201, 1500)
+    twin.api.delete("lab-results/new").raise_for_status()
+    twin.check()
+    twin.restart()
+    assert twin.lab(5600, 1) == "pending"
+    twin.push(range(5500, 5700))
+    twin.check()
+
+
+def test_first_result_that_would_break_the_computation_leaves_no_trace(services):
+    twin = Twin(services, driven(states=[STATE], estimator={"window": 6000}))
+    twin.push(range(5500))
+    twin.restart()
+    assert twin.api.lab(1000, 1e200).status_code == 422
+    assert twin.api.read("lab-results") == []
+    twin.lab(900, 1)
+    twin.check()
+
+
+def test_first_results_that_come_together_each_count_once(services):
+    twin = Twin(services)
+    twin.push(range(5500))
+    twin.restart()
+    seconds = [100, 100, 2000, 3000, 2000, 100]
+    with ThreadPoolExecutor(len(seconds)) as pool:
+        replies = list(pool.map(lambda second: twin.api.lab(second, 1, id=f"r{second}"), seconds))
+    assert sorted(reply.status_code for reply in replies) == [200] * 3 + [201] * 3
+    for second in {*seconds}:
+        twin.lab(second, 1)
     twin.check()
 
 

@@ -14,6 +14,9 @@ from softsense.runtime.sensor.errors import ConflictError, NotFoundError
 from softsense.runtime.sensor.events import Revised
 from softsense.runtime.sensor.feed import Publication
 from softsense.runtime.sensor.live import LiveSensor
+from softsense.runtime.sensor.restore import Rerun
+from softsense.runtime.sensor.window_load import Coming
+from softsense.sensor.engine import SoftSensor
 from softsense.sensor.lab import LabResult, Standing, Status, check_result, derived_id, is_usable
 from softsense.store.lab_log import IMPORT, LabChange, LabRecord
 from softsense.store.writer import Write
@@ -36,6 +39,8 @@ class Receipt:
 
 async def add_result(live: LiveSensor, result: LabResult, by: str) -> Receipt:
     """A repeat changes nothing, even of a result that has since been withdrawn."""
+    if receipt := await _add_with_window(live, result, by):
+        return receipt
     async with _turn(live):
         old = await live.compute(live.journal.lab.find, result.id)
         if old is not None and _agree(old.result, result):
@@ -68,6 +73,8 @@ async def deliver_result(
 
     So is what a folder last said of it, which must not undo what a person has done since.
     """
+    if not is_void and await _add_with_window(live, result, route, beside):
+        return
     async with _turn(live):
         old, said = await live.compute(find_delivered, live, result.id)
         if old is None:
@@ -147,6 +154,37 @@ async def _turn(live: LiveSensor) -> AsyncIterator[None]:
         yield
 
 
+async def _add_with_window(
+    live: LiveSensor, result: LabResult, by: str, beside: _Beside = lambda _: []
+) -> Receipt | None:
+    """The first result after a quick start, if it is plainly new and counts. Else nothing."""
+    live.refuse_if_challenger()
+    await live.until_loaded()
+    receipt, began = None, time.monotonic()
+
+    def is_new() -> bool:
+        return find_delivered(live, result.id)[0] is None and not _twins(live, result)
+
+    async def store(rerun: Rerun) -> bool:
+        nonlocal receipt
+        sensor = rerun.sensor
+        is_sound = sensor.has_samples and sensor.failed_at <= live.sensor.failed_at
+        if not (is_sound and not sensor.is_too_old(result) and await live.compute(is_new)):
+            return False
+        live.counts.replay_seconds += time.monotonic() - began
+        replayed = max(sensor.latest - sensor.grid.nearest(result.sampled_at) + 1, 0)
+        change = LabChange("added", now(), by, result)
+        receipt = await _store(
+            live, None, change, "counts", sensor, replayed, lambda s: beside(s) + rerun.writes()
+        )
+        return True
+
+    if live.window.is_due and await live.compute(is_new):
+        _check(live, result)
+        await live.window.wait(Coming(result, store))
+    return receipt
+
+
 def _agree(one: LabResult, other: LabResult) -> bool:
     return replace(one, id=other.id, overrule_gate=other.overrule_gate) == other
 
@@ -188,6 +226,20 @@ async def _change(
             f"value: {result.value:g} is so far from the estimate, for its noise, that the "
             "computation would break down. Check the value, its unit and its std."
         )
+    return await _store(live, old, change, standing, sensor, replayed, beside)
+
+
+async def _store(
+    live: LiveSensor,
+    old: LabRecord | None,
+    change: LabChange,
+    standing: Standing,
+    sensor: SoftSensor,
+    replayed: int,
+    beside: _Beside,
+) -> Receipt:
+    """`sensor` has taken the change, which revised so many samples."""
+    result = change.result
     record = LabRecord(
         result, standing, (*(old.changes if old else ()), change), sensor.verdicts.get(result.id)
     )
@@ -195,7 +247,8 @@ async def _change(
     more = beside(sensor.status(result, standing))
     writes = [*live.journal.lab.writes(record, revised_from), *more]
     await live.store_and_publish(sensor, writes, "lab", min(replayed, 1))
-    live.tell(Revised(old.result if old and old.standing == "counts" else None, add))
+    removed = old.result if old and old.standing == "counts" else None
+    live.tell(Revised(removed, result if standing == "counts" else None))
     live.counts.lab_changes += 1
     live.housekeeping.wake()
     name, fields = live.config.name, about("lab_changed", result.id, live.config.name)

@@ -77,7 +77,7 @@ class LiveSensor:
         self._database, self.writer, self._retention = database, writer, retention
         self._upkeep = asyncio.Lock()  # history must not be trimmed while it is rerun
         self.threads, self._commits = threads, commits
-        self.housekeeping, self._window = Housekeeping(self), WindowLoad(self)
+        self.housekeeping, self.window = Housekeeping(self), WindowLoad(self)
         self.sampling, self._turn = Sampling(self), asyncio.Lock()
         self._ticking: asyncio.Event | None = None  # an ordinary sample is being stored
         self._load_ended = asyncio.Event()
@@ -150,7 +150,7 @@ class LiveSensor:
             raise UnavailableError(f"{self.config.name} has been stopped.")
         self.sensor = self.housekeeping.adopt(rerun, is_wanted=is_wanted)
         self.sampling.checkpointed = rerun.checkpointed
-        self._window.begins_at = rerun.sensor.settled.sample if rerun.is_partial else None
+        self.window.begins_at = rerun.sensor.settled.sample if rerun.is_partial else None
         self.writer.submit(rerun.writes())
 
     def _note_version(self, latest: int | None, is_first: bool) -> None:
@@ -211,7 +211,7 @@ class LiveSensor:
     async def until_whole(self) -> None:
         """Likewise for its window, which a quick start leaves for later. Not during a turn."""
         await self.until_loaded()
-        await self._window.wait()
+        await self.window.wait()
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
@@ -309,7 +309,7 @@ class LiveSensor:
     async def until_idle(self) -> None:
         """After `close`, until nothing more of it can reach the journal."""
         await self.housekeeping.end()
-        await self._window.end()
+        await self.window.end()
         async with self._upkeep, self._turn:
             if self._ticking:
                 await self._ticking.wait()

@@ -45,9 +45,13 @@ class Rerun:
         journal: Journal,
         should_continue: Callable[[], bool],
         may_be_partial: bool = False,
+        coming: LabResult | None = None,
     ) -> None:
-        """It stops early, with an unfinished sensor, once `should_continue` is false."""
-        self._may_be_partial = may_be_partial
+        """It stops early, with an unfinished sensor, once `should_continue` is false.
+
+        A `coming` result counts as if the journal had it.
+        """
+        self._may_be_partial, self._coming = may_be_partial, [coming] if coming else []
         self._config, self._journal, self._should_continue = config, journal, should_continue
         self._writes: list[Write] = []
         self._begin()
@@ -62,7 +66,7 @@ class Rerun:
         if self.extent is None:
             return self._begin()
         sensor = self.sensor
-        now = {r for r in self._journal.lab.counting(self._since) if is_usable(self._config, r)}
+        now = self._counting()
         added, removed = now - self._results, self._results - now
         inputs = self._config.needed_inputs
         lacks_input = self._journal.samples.last_without(inputs, self._next) is not None
@@ -92,7 +96,7 @@ class Rerun:
         self.history = partial(_readings, config, journal, self._next)
         self.lacks_history = isinstance(start, int) and self._next > self.extent.first
         self._since = self._next - config.sample_time
-        self._results = {r for r in journal.lab.counting(self._since) if is_usable(config, r)}
+        self._results = self._counting()
         self._resets = journal.resets.since(self._since)
         resets = (grid.at_or_before(time) + 1 for time in self._resets)
         self.sensor = SoftSensor(config, self._results, grid, start, resets)
@@ -103,6 +107,10 @@ class Rerun:
         else:
             self._writes.append(journal.drop_outdated(self.extent))
         self._run()
+
+    def _counting(self) -> set[LabResult]:
+        results = *self._journal.lab.counting(self._since), *self._coming
+        return {result for result in results if is_usable(self._config, result)}
 
     def _run(self) -> None:
         for stored in self._journal.samples.since(self._next):

@@ -1,14 +1,23 @@
 """The window of a sensor that began at a recent checkpoint, loaded once something needs it."""
 
 import asyncio
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 from softsense.runtime.sensor.errors import UnavailableError
 from softsense.runtime.sensor.restore import Rerun
+from softsense.sensor.lab import LabResult
 from softsense.store.database import StoreError
 
 if TYPE_CHECKING:
     from softsense.runtime.sensor.live import LiveSensor
+
+
+class Coming(NamedTuple):
+    """A new result that the load counts on its way, which spares a replay right after it."""
+
+    result: LabResult
+    store: Callable[[Rerun], Awaitable[bool]]  # in the load's turn; False if it is not to count
 
 
 class WindowLoad:
@@ -23,11 +32,14 @@ class WindowLoad:
         live, first = self._live, self.begins_at
         return first is not None and live.sensor.latest - live.config.window_samples + 1 < first
 
-    async def wait(self) -> None:
-        """Not during a turn. All who wait share one load, which none of them can cancel."""
+    async def wait(self, coming: Coming | None = None) -> None:
+        """Not during a turn. All who wait share one load, which none of them can cancel.
+
+        A load that is already under way leaves `coming` out.
+        """
         if self.is_due:
             if self._task is None or self._task.done():
-                self._task = asyncio.create_task(self._load())
+                self._task = asyncio.create_task(self._load(coming))
                 self._task.add_done_callback(lambda task: task.cancelled() or task.exception())
             await asyncio.shield(self._task)
 
@@ -35,13 +47,16 @@ class WindowLoad:
         if self._task is not None:
             await asyncio.wait([self._task])
 
-    async def _load(self) -> None:
+    async def _load(self, coming: Coming | None) -> None:
         """The sensor goes on taking samples, and is then replaced by a whole rerun."""
         live = self._live
         while self.is_due:
             config, journal, kept_from = live.config, live.journal, live.journal.kept_from
             try:
-                rerun = await live.compute(Rerun, config, journal, live.should_continue)
+                result = coming.result if coming else None
+                rerun = await live.compute(
+                    Rerun, config, journal, live.should_continue, False, result
+                )
             except StoreError:
                 raise
             except Exception as error:
@@ -53,4 +68,6 @@ class WindowLoad:
                 if self.is_due and live.config is config and journal.kept_from == kept_from:
                     await live.prove_store()  # after which it holds every polled sample
                     await live.compute(rerun.catch_up)
-                    live.complete(rerun, is_wanted=True)
+                    if coming is None or (not live.is_closing and await coming.store(rerun)):
+                        live.complete(rerun, is_wanted=True)
+            coming = None
