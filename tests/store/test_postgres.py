@@ -1,8 +1,10 @@
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
 import pytest
+from sqlalchemy import func, select
 
 from kit.postgres import joined
 from kit.recordings import invoke
@@ -50,6 +52,15 @@ def test_no_part_of_a_password_is_told(password):
 def test_options_that_do_not_fit_the_store_are_named(arguments, advice):
     done = invoke(*arguments)
     assert (done.exit_code > 0, advice in done.output) == (True, True)
+
+
+@on_postgres
+def test_read_goes_on_after_the_server_has_ended_an_idle_session(store):
+    with closing(open_database(store)) as database:
+        (before,) = database.rows(select(func.pg_backend_pid()))
+        assert execute(store, f"select pg_terminate_backend({before[0]}, 5000)") == [(True,)]
+        time.sleep(0.1)
+        assert database.rows(select(func.pg_backend_pid())) != [before]
 
 
 @on_postgres

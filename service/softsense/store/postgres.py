@@ -1,5 +1,7 @@
 """A journal on PostgreSQL, in which only a living instance can write."""
 
+import math
+import time
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -8,9 +10,9 @@ from weakref import WeakSet
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Connection, Engine, create_engine, event, func, inspect, select
+from sqlalchemy import Connection, Engine, bindparam, create_engine, event, func, inspect, select
 from sqlalchemy.engine import ExceptionContext
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import DBAPIError, DisconnectionError
 
 from softsense.common.errors import InputError
 from softsense.store.database import (
@@ -28,6 +30,12 @@ from softsense.store.schema import instances, journal_format, metadata, sharing
 PREPARING, ALIVE, WRITING = range(0x50F75E00, 0x50F75E03)
 SILENT_SECONDS = 4  # after which the server ends the session that holds ALIVE
 _OLDEST_SERVER = 14  # for idle_session_timeout
+_FENCE = (
+    select(func.pg_advisory_xact_lock_shared(WRITING, instances.c.id))
+    .where(instances.c.id == bindparam("instance"))
+    .with_for_update(read=True, key_share=True)
+)
+_IDLE_SECONDS = 0.05
 _DRIVER = "postgresql+psycopg://"
 _DEFAULTS = {
     "application_name": "softsense",
@@ -42,7 +50,7 @@ _DEFAULTS = {
 class _Connection(psycopg.Connection[Any]):
     """Another thread can end its wait. Shutting the socket down would not do that on Windows."""
 
-    is_severed = False
+    is_severed, taken_at = False, -math.inf
 
     def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
         return super().wait(self._until_severed(gen), *arguments, **options)
@@ -71,8 +79,11 @@ class PostgresDatabase(Database):
         self._connections = WeakSet[_Connection]()
         with ExitStack() as undo:
             self._reader = self._engine(undo, READERS, isolation_level="AUTOCOMMIT")
-            self._writer = self._engine(undo, 1)
-            self._lease = self._engine(undo, 1, is_lease=True, isolation_level="AUTOCOMMIT")
+            event.listen(self._reader, "checkout", _ping_if_idle)
+            self._writer = self._engine(undo, 1, pool_pre_ping=True)
+            self._lease = self._engine(
+                undo, 1, is_lease=True, pool_pre_ping=True, isolation_level="AUTOCOMMIT"
+            )
             try:
                 self._prepare()
             except StoreError as error:
@@ -85,13 +96,10 @@ class PostgresDatabase(Database):
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
         """It holds its instance's row, so nobody takes over before it has ended."""
-        instance = self.instance
-        fence = select(func.pg_advisory_xact_lock_shared(WRITING, instances.c.id))
-        fence = fence.where(instances.c.id == instance).with_for_update(read=True, key_share=True)
-        if instance is None:
+        if (instance := self.instance) is None:
             raise StoreError("this instance has no lease on it")
         with self._watching(), self._writer.connect() as connection:
-            if connection.execute(fence).first() is None:
+            if connection.execute(_FENCE, {"instance": instance}).first() is None:
                 raise StoreError("another instance has taken over")
             yield connection
             try:
@@ -146,7 +154,6 @@ class PostgresDatabase(Database):
             pool_size=size,
             max_overflow=0,
             pool_timeout=300,
-            pool_pre_ping=True,
             **options,
         )
         event.listen(engine, "handle_error", _leave_if_demoted)
@@ -168,6 +175,16 @@ class PostgresDatabase(Database):
         )
         connection.commit()
         return connection
+
+
+def _ping_if_idle(connection: _Connection, *_: object) -> None:
+    """The pool replaces one that has died. A ping before every read would slow a takeover."""
+    before, connection.taken_at = connection.taken_at, time.monotonic()
+    if connection.is_severed or connection.taken_at - before > _IDLE_SECONDS:
+        try:
+            connection.execute("")
+        except psycopg.Error as error:
+            raise DisconnectionError from error
 
 
 def _leave_if_demoted(context: ExceptionContext) -> None:
