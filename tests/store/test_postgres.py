@@ -64,6 +64,19 @@ def test_read_goes_on_after_the_server_has_ended_an_idle_session(store):
 
 
 @on_postgres
+def test_write_goes_on_after_the_server_has_ended_an_idle_session(store):
+    with closing(open_database(store)) as database:
+        joined(database)
+        with database.transaction() as connection:
+            before = connection.scalar(func.pg_backend_pid())
+        assert execute(store, f"select pg_terminate_backend({before}, 5000)") == [(True,)]
+        time.sleep(0.1)
+        with database.transaction() as connection:
+            connection.execute(ADD)
+        assert execute(store, "select name from sensors") == [("late",)]
+
+
+@on_postgres
 def test_owner_that_stalls_inside_a_transaction_is_ended_and_can_write_no_more(store):
     with closing(open_database(store)) as old, closing(open_database(store)) as new:
         first, second = joined(old), joined(new)

@@ -130,6 +130,16 @@ def connection(store):
         yield connection
 
 
+@pytest.mark.parametrize("count", [100, 31_999, 32_001, 70_000])
+def test_span_of_any_length_is_read_whole_and_a_page_at_a_time(tmp_path, connection, count):
+    history = History(tmp_path, connection)
+    history.add(range(count + 20))
+    history.pack()
+    pages = [stored.times for stored in history.log.since(10 * S, (count + 9) * S)]
+    assert np.array_equal(np.concatenate(pages), np.arange(10, count + 10) * S)
+    assert max(map(len, pages)) <= 33_024
+
+
 @on_both_stores
 def test_history_reads_the_same_through_packing_imports_and_trimming(tmp_path, connection):
     history = History(tmp_path, connection)

@@ -31,6 +31,7 @@ def compile_estimators(configs: Sequence[SensorConfig]) -> None:
     _unpack()
     for config in configs:
         _exercise(config)
+        _ = config.checkpoint_id, config.estimate_id  # which a takeover would otherwise wait for
 
 
 def compile_everything() -> Iterator[str]:

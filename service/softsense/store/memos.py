@@ -14,18 +14,19 @@ from softsense.store.writer import Write
 class Memos:
     def __init__(self, database: Database, sensor: int) -> None:
         self._database, self._sensor = database, sensor
-        self._mine = lab_memos.c.sensor == sensor
 
     def starting_with(self, prefix: str) -> dict[str, Any]:
         """By source."""
-        chosen = lab_memos.c.source.startswith(prefix, autoescape=True)
-        with self._database.read() as connection:
-            rows = connection.execute(select(lab_memos).where(self._mine, chosen))
-            return {row.source: json.loads(row.memo) for row in rows}
+        query = select(lab_memos).where(
+            lab_memos.c.sensor == self._sensor,
+            lab_memos.c.source.startswith(prefix, autoescape=True),
+        )
+        return {row.source: json.loads(row.memo) for row in self._database.rows(query)}
 
     def keeping(self, source: str, memo: object) -> list[Write]:
         row = {"sensor": self._sensor, "source": source, "memo": json.dumps(memo)}
         return [*self.forgetting([source]), Write(lab_memos.insert(), [row])]
 
     def forgetting(self, sources: Collection[str]) -> list[Write]:
-        return [Write(lab_memos.delete().where(self._mine, lab_memos.c.source.in_(sources)))]
+        mine = lab_memos.c.sensor == self._sensor
+        return [Write(lab_memos.delete().where(mine, lab_memos.c.source.in_(sources)))]

@@ -79,8 +79,9 @@ class PostgresDatabase(Database):
         self._connections = WeakSet[_Connection]()
         with ExitStack() as undo:
             self._reader = self._engine(undo, READERS, isolation_level="AUTOCOMMIT")
-            event.listen(self._reader, "checkout", _ping_if_idle)
-            self._writer = self._engine(undo, 1, pool_pre_ping=True)
+            self._writer = self._engine(undo, 1)
+            for engine in (self._reader, self._writer):
+                event.listen(engine, "checkout", _ping_if_idle)
             self._lease = self._engine(
                 undo, 1, is_lease=True, pool_pre_ping=True, isolation_level="AUTOCOMMIT"
             )
@@ -178,7 +179,7 @@ class PostgresDatabase(Database):
 
 
 def _ping_if_idle(connection: _Connection, *_: object) -> None:
-    """The pool replaces one that has died. A ping before every read would slow a takeover."""
+    """The pool replaces one that has died. A ping before every use would slow a takeover."""
     before, connection.taken_at = connection.taken_at, time.monotonic()
     if connection.is_severed or connection.taken_at - before > _IDLE_SECONDS:
         try:

@@ -23,7 +23,6 @@ class Reset:
 class ResetLog:
     def __init__(self, database: Database, sensor: int) -> None:
         self._database, self._sensor = database, sensor
-        self._mine = health_resets.c.sensor == sensor
 
     def write(self, reset: Reset) -> Write:
         return Write(health_resets.insert(), [{"sensor": self._sensor, **asdict(reset)}])
@@ -34,7 +33,6 @@ class ResetLog:
 
     def latest(self, count: int) -> list[Reset]:
         """The newest first."""
-        query = select(health_resets).where(self._mine).order_by(health_resets.c.number.desc())
-        with self._database.read() as connection:
-            rows = connection.execute(query.limit(count))
-            return [Reset(row.after, row.reset_at, row.reset_by) for row in rows]
+        query = select(health_resets).where(health_resets.c.sensor == self._sensor)
+        rows = self._database.rows(query.order_by(health_resets.c.number.desc()).limit(count))
+        return [Reset(row.after, row.reset_at, row.reset_by) for row in rows]

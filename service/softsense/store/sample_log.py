@@ -148,9 +148,15 @@ class SampleLog:
             first.time, last.time, last.arrived_at, step, self._layout_of(last.layout).sampled
         )
 
-    def last_without(self, names: Sequence[str], since: int) -> int | None:
-        """The time of the last sample that was taken when one of these signals did not exist."""
-        lacking = [id for id, layout in self._reread().items() if not {*names} <= {*layout.sampled}]
+    def last_without(
+        self, names: Sequence[str], since: int, *, is_alone: bool = False
+    ) -> int | None:
+        """The time of the last sample that was taken when one of these signals did not exist.
+
+        If it `is_alone`, no other version of the sensor has run since it was opened.
+        """
+        known = self.layouts if is_alone else self._reread()
+        lacking = [id for id, layout in known.items() if not {*names} <= {*layout.sampled}]
         if not lacking:
             return None
         query = select(samples.c.time).where(
@@ -172,7 +178,8 @@ class SampleLog:
 
     def since(self, time: int, end: int = LAST_TIME) -> Iterator[StoredSamples]:
         """All samples from `time` on, a page at a time."""
-        for batch in self.table.pages(time, end, ["readings"]):
+        least = min((layout.sample_time for layout in self.layouts.values()), default=1)
+        for batch in self.table.pages(time, end, ["readings"], least):
             step = self._layout_of(batch.layout).sample_time
             yield StoredSamples(step, batch.times, self._readings(batch))
 

@@ -69,10 +69,13 @@ class SampleTable:
         self._database, self._sensor, self._layout_of = database, sensor, layout_of
         self._page = page
 
-    def pages(self, start: int, end: int, names: Sequence[str]) -> Iterator[Batch]:
+    def pages(self, start: int, end: int, names: Sequence[str], step: int = 1) -> Iterator[Batch]:
+        """Knowing the least `step` between samples spares a query for a short span."""
         while start <= end:
-            later = self._ask(_LATER_BLOCK, start=start, end=end, skip=self._page // BLOCK_SAMPLES)
-            stop = later[0].first - 1 if later else end
+            stop, skip = end, self._page // BLOCK_SAMPLES
+            if end - start >= self._page * step:
+                later = self._ask(_LATER_BLOCK, start=start, end=end, skip=skip)
+                stop = later[0].first - 1 if later else end
             rows = self._rows(names, self._page, start=start, end=stop)
             if sum(len(batch.times) for batch in rows) == self._page:
                 stop = int(rows[-1].times[-1])

@@ -157,7 +157,8 @@ class Cluster:
             with suppress(StoreError):  # whether that ends the lease is for the renewals to say
                 await self._share_once(self._member)
             self._tried.set()
-            await asyncio.sleep(_TICK_SECONDS)
+            is_calm = all(peer.is_fresh for peer in self.peers)  # or a lease may be about to end
+            await asyncio.sleep(_TICK_SECONDS if is_calm else _TICK_SECONDS / 4)
 
     async def _share_once(self, member: Membership) -> None:
         service, me = self._service, member.id

@@ -107,9 +107,11 @@ class LiveSensor:
         self._load_ended.set()
 
     async def _catch_up(self) -> None:
-        journal = await self.open_journal(self.config)
-        rerun = await self.compute(Rerun, self.config, journal, self.should_continue, True)
-        self.adopt(self.config, journal, rerun)
+        def start() -> tuple[Journal, Rerun]:
+            journal = Journal(self._database, self.config)
+            return journal, Rerun(self.config, journal, self.should_continue, may_be_partial=True)
+
+        self.adopt(self.config, *await self.compute(start))
 
     async def open_journal(self, config: SensorConfig) -> Journal:
         return await self.compute(Journal, self._database, config)

@@ -49,7 +49,7 @@ class Rerun:
     ) -> None:
         """It stops early, with an unfinished sensor, once `should_continue` is false.
 
-        A `coming` result counts as if the journal had it.
+        Only a start `may_be_partial`. A `coming` result counts as if the journal had it.
         """
         self._may_be_partial, self._coming = may_be_partial, [coming] if coming else []
         self._config, self._journal, self._should_continue = config, journal, should_continue
@@ -113,7 +113,8 @@ class Rerun:
         return {result for result in results if is_usable(self._config, result)}
 
     def _run(self) -> None:
-        for stored in self._journal.samples.since(self._next):
+        last = self.extent.last if self.extent else LAST_TIME
+        for stored in self._journal.samples.since(self._next, last):
             if not self._should_continue():
                 break
             self._next = int(stored.times[-1]) + 1
@@ -138,9 +139,10 @@ def _recent(
     config: SensorConfig, journal: Journal, extent: Extent
 ) -> tuple[Grid, SensorCheckpoint, int] | None:
     found = journal.recent_checkpoint(max(extent.last - config.window, extent.first), extent.last)
-    if found is None or journal.samples.last_without(config.needed_inputs, found.time) is not None:
+    if found is None:
         return None
-    return _at(found, config.sample_time)
+    lacking = journal.samples.last_without(config.needed_inputs, found.time, is_alone=True)
+    return _at(found, config.sample_time) if lacking is None else None
 
 
 def _at(found: Saved, step: int) -> tuple[Grid, SensorCheckpoint, int]:
