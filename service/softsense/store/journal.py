@@ -32,8 +32,6 @@ _TRIMMED_AT_ONCE = 100_000  # samples
 _CHECKPOINT_SAMPLES = 1000  # at least; else one for each window
 _NAMED = select(sensors).where(sensors.c.name == bindparam("name"))
 _RESERVE = sensors.update().where(sensors.c.id == bindparam("of"))
-_RESUME = sensors.update().where(sensors.c.name == bindparam("named")).returning(sensors)
-_RESUME = _RESUME.values(sequence_limit=sensors.c.sequence_limit + SEQUENCE_RESERVE)
 _MINE = checkpoints.c.sensor == bindparam("of")
 _IS_CURRENT = checkpoints.c.checkpoint_id == bindparam("id")
 _ANY = select(checkpoints).order_by(checkpoints.c.time.desc()).limit(1)
@@ -63,9 +61,10 @@ class Journal:
         self._checkpoint_bytes = 0
         self._present = present = Layout.of(config)
         with database.transaction() as connection:
-            row = _resume(connection, config.name)
+            row = _enter(connection, config.name)
             self._sensor: int = row.id
-            self.last_sequence: int = row.sequence_limit - SEQUENCE_RESERVE
+            self.last_sequence: int = row.sequence_limit
+            self.reserve_sequences(self.last_sequence).run(connection)
             known = layouts_of(connection, self._sensor)
             self.layout = enter_layout(connection, self._sensor, present, known)
             self.published = self.samples = SampleLog(database, self._sensor, known, present)
@@ -187,14 +186,6 @@ class Journal:
             "arrays": arrays,
         }
         return [self.drop_checkpoint(time), Write(_KEEP, [row])]
-
-
-def _resume(connection: Connection, name: str) -> Any:
-    """The sensor's row, with a new reserve of sequence numbers."""
-    if row := connection.execute(_RESUME, {"named": name}).first():
-        return row
-    _enter(connection, name)
-    return _resume(connection, name)
 
 
 def _enter(connection: Connection, name: str, source: int | None = None) -> Any:
