@@ -14,7 +14,7 @@ import pytest
 
 from kit import dryer
 from kit.sensors import driven
-from kit.services import Services
+from kit.services import Services, eventually
 from softsense.common.times import LAST_TIME
 from softsense.store.opening import snapshot
 from softsense.store.stored_sensor import stored_sensor
@@ -109,6 +109,7 @@ def test_no_acknowledged_result_is_lost_or_doubled_and_the_end_equals_an_unbroke
             if crash < CRASHES:
                 if rng.random() < 0.85:  # else while it is still rerunning its history
                     under_way[rng.choice(NAMES)].wait(60)
+                    eventually(lambda least=10 * crash + 10: sum(answered.values()) > least, 120)
                 time.sleep(rng.uniform(0, 0.4))
                 command.kill()
             for each in loads:
