@@ -11,10 +11,11 @@ from softsense.config.document import Entry, Section, read_document, read_source
 from softsense.config.estimator import ESTIMATOR_KEYS, read_estimator, read_fitted_estimator
 from softsense.config.fit_choices import read_fit_choices
 from softsense.config.formulas import read_formulas
+from softsense.config.ids import digest
 from softsense.config.lab_routes import check_delay, read_lab_folder
 from softsense.config.models.model import read_model, read_model_type
 from softsense.config.opcua import check_together, read_opcua
-from softsense.config.schema import UNLIMITED, SensorConfig, digest
+from softsense.config.schema import UNLIMITED, SensorConfig
 from softsense.config.session import without_secrets
 from softsense.config.signals import read_duration, read_signals
 from softsense.estimation import stability

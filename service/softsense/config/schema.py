@@ -1,9 +1,8 @@
 """What a sensor file says, once it is checked. Durations are microseconds."""
 
-import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -11,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from softsense.config import ids
 from softsense.config.dials import Dials
 from softsense.config.fit_choices import FitChoices
 from softsense.config.fitted_data import FittedData
@@ -359,66 +359,28 @@ class SensorConfig:
     @cached_property
     def model_id(self) -> str:
         """Changes when the model, its noise, its signals' names or the sample time do."""
-        names = [(signal.role, signal.name, signal.lab) for signal in self.inputs + self.estimated]
-        matrices = [getattr(self.model, each.name).tolist() for each in fields(self.model)]
-        formulas = [(s.name, s.formula) for s in self.inputs if s.formula]
-        models = [(s.onnx.digest, s.onnx.output) for s in self.inputs if s.onnx]
-        more = [(s.name, s.dead_time, s.wraps_at) for s in self.inputs + self.measurements]
-        parts = *formulas, *models, *(each for each in more if any(each[1:]))
-        return digest(self.sample_time, names, matrices, self.fingerprint, *parts)
+        return ids.of_model(self)
 
     @cached_property
     def basis_id(self) -> str:
         """Changes when a regression's weights and biases come to mean something else."""
-        nominals = [signal.nominal for signal in self.measurements + self.outputs]
-        if self.fitted:
-            return digest(self.fingerprint, [s.name for s in self.inputs + self.measurements])
-        return digest(self.fingerprint, nominals) if self.terms else ""
+        return ids.of_basis(self)
 
     @cached_property
     def checkpoint_id(self) -> str:
         """Changes with all that a checkpoint depends on, the journal aside."""
-        return self._digest(is_pushed=not self.is_polled)
+        return ids.of_checkpoints(self, is_pushed=not self.is_polled)
 
     @cached_property
     def estimate_id(self) -> str:
         """Likewise, but not with how the samples come."""
-        return self._digest(is_pushed=False)
-
-    def _digest(self, *, is_pushed: bool) -> str:
-        screening = [
-            (s.nominal, s.range, s.hold, s.max_hold) for s in self.inputs + self.measurements
-        ]
-        bounds = (
-            [signal.bounds for signal in self.states],
-            self.choice.type != "kalman" and self.form,
-        )
-        start = self.initial.x.tolist(), self.initial.P.tolist()
-        watch: list[object] = [
-            (s.name, s.gate, s.gate_patience) for s in self.measurements if s.gate < math.inf
-        ]
-        watch += [(s.name, s.frozen_after) for s in self.measurements if s.frozen_after]
-        if when := self.run_condition:
-            watch.append((when.signal.name, when.signal.range, when.above, when.below))
-        if self.fitted:
-            watch += [self.finds_stops, *((s.gate, s.frozen_after) for s in self.inputs)]
-            watch += [(s.bounds, s.averaged_over, s.time_std) for s in self.measurements]
-        choice = astuple(self.choice)
-        return digest(self.model_id, start, bounds, choice, screening, is_pushed, *watch)
+        return ids.of_checkpoints(self, is_pushed=False)
 
     @cached_property
     def alarms_id(self) -> str:
         """Changes with the alarms' settings, after which the stored checkpoints still stand."""
-        limits = [
-            (s.frozen_after, s.overdue_after, s.max_std) for s in self.screened + self.estimated
-        ]
-        return digest(limits, sorted(self.disabled_alarms))
+        return ids.of_alarms(self)
 
 
 def periods_of(measurements: Sequence[Signal]) -> Vector:
     return np.array([signal.wraps_at for signal in measurements], np.float64)
-
-
-def digest(*parts: object) -> str:
-    """A short, stable id for plain Python values."""
-    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:16]

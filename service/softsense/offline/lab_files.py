@@ -10,7 +10,8 @@ import numpy as np
 
 from softsense.common.errors import InputError, quoted
 from softsense.common.times import SECOND
-from softsense.config.schema import SensorConfig, digest
+from softsense.config.ids import digest
+from softsense.config.schema import SensorConfig
 from softsense.offline.recording import read_results, result_at, with_particulars
 from softsense.sensor.lab import LabResult, is_fit_id
 from softsense.tables.spelling import Spelling

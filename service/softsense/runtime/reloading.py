@@ -8,9 +8,10 @@ from pathlib import Path
 from softsense.common.errors import InputError, listed
 from softsense.common.log_fields import about
 from softsense.config.document import read_source
+from softsense.config.ids import digest
 from softsense.config.loader import load_text, sensor_files
 from softsense.config.opcua import ClashError, check_together
-from softsense.config.schema import SensorConfig, digest
+from softsense.config.schema import SensorConfig
 from softsense.offline.diagnosis import warnings_of
 
 log = logging.getLogger(__name__)

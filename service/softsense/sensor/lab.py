@@ -9,7 +9,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from softsense.common.errors import InputError, quoted, suggestion
-from softsense.config.schema import SensorConfig, digest
+from softsense.config.ids import digest
+from softsense.config.schema import SensorConfig
 from softsense.estimation.core.interface import NO_LAB, LabValues
 from softsense.sensor.grid import Grid
 

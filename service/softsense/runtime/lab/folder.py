@@ -15,7 +15,8 @@ from typing import Any
 from softsense.common.errors import InputError
 from softsense.common.log_fields import about
 from softsense.common.times import DAY
-from softsense.config.schema import LabFolder, SensorConfig, digest
+from softsense.config.ids import digest
+from softsense.config.schema import LabFolder, SensorConfig
 from softsense.offline.lab_files import Filed, LabFile, read_lab_file, with_ids
 from softsense.offline.recording import headers_of
 from softsense.runtime.lab.results import FOLDER, deliver_result, find_delivered

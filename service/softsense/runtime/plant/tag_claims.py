@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from softsense.config.schema import SensorConfig, digest
+from softsense.config.ids import digest
+from softsense.config.schema import SensorConfig
 from softsense.config.tags import Tag
 
 
